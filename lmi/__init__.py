@@ -1,0 +1,36 @@
+"""Linear matrix inequalities: arrays in, checked matrices out.
+
+Examples
+--------
+>>> import numpy as np
+>>> import lmi
+>>> A = np.array([[0.5, 1.0], [0.0, 0.5]])
+>>> P = lmi.Symmetric("P", 2)
+>>> problem = lmi.Problem(lmi.trace(P), positive_definite={"decrease": P - A.T @ P @ A - lmi.I(2)})
+>>> round(lmi.solve(problem).objective, 3)
+5.63
+"""
+
+from lmi.blocks import symmetric
+from lmi.errors import Error, InfeasibleError, InputError, SolverError
+from lmi.expressions import Diagonal, I, Matrix, Scalar, Symmetric
+from lmi.problem import Problem, trace
+from lmi.solution import Solution
+from lmi.solvers import solve
+
+__all__ = [
+    "Diagonal",
+    "Error",
+    "I",
+    "InfeasibleError",
+    "InputError",
+    "Matrix",
+    "Problem",
+    "Scalar",
+    "Solution",
+    "SolverError",
+    "Symmetric",
+    "solve",
+    "symmetric",
+    "trace",
+]

@@ -1,0 +1,40 @@
+"""The array type and the few dense-matrix operations that several modules need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+def frozen(values: Any) -> Array:
+    """Return a read-only float copy."""
+    array = np.array(values, dtype=float)
+    array.setflags(write=False)
+    return array
+
+
+def symmetrised(matrix: Array) -> Array:
+    """Return the symmetric part, which removes the rounding from a product that is symmetric in theory."""
+    return (matrix + matrix.T) / 2
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """Return d such that matrix / outer(d, d) has a diagonal of ±1 or 0."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def root(weight: Array) -> Array:
+    """Return F with F'F = weight and as many rows as the semidefinite weight has rank.
+
+    The weight is equilibrated first, so that its rank does not depend on the units of the signals.
+    """
+    scale = diagonal_scale(weight)
+    if np.count_nonzero(weight) == np.count_nonzero(np.diag(weight)):
+        return np.diag(scale)[np.diag(weight) > 0]
+    values, vectors = np.linalg.eigh(weight / np.outer(scale, scale))
+    keep = values > 4 * len(values) * EPS * values[-1]
+    return (vectors[:, keep] * np.sqrt(values[keep])).T * scale

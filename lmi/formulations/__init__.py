@@ -1,0 +1,1 @@
+"""Control problems written as matrix inequalities."""

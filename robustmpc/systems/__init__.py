@@ -1,0 +1,1 @@
+"""Systems and sets, and the reading of users' arguments into checked arrays."""

@@ -1,0 +1,219 @@
+"""Discrete-time linear systems: known, time-varying, polytopic and norm-bounded."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmi.arrays import Array, frozen
+from lmi.errors import InputError
+from lmi.formulations.data import Channels, Vertex
+from robustmpc.systems import arguments
+
+
+class System:
+    """What all systems share: matrices (A, B, Bw) at each of their `vertices`, and perhaps uncertain `channels`."""
+
+    vertices: tuple[Vertex, ...]
+    channels: Channels | None = None
+    #: The sampling time of a python-control system that this one came from; True if unspecified.
+    dt: float | bool = True
+    #: Advice to append to an error, where the model that built the system offers a tighter description.
+    tighter: str = ""
+
+    @property
+    def n_x(self) -> int:
+        return len(self.vertices[0].A)
+
+    @property
+    def n_u(self) -> int:
+        return self.vertices[0].B.shape[1]
+
+    @property
+    def n_w(self) -> int:
+        return self.vertices[0].Bw.shape[1]
+
+    def __repr__(self) -> str:
+        channels = "" if self.channels is None else f", channels={len(self.channels.p_sizes)}"
+        vertices = "" if len(self.vertices) == 1 else f", vertices={len(self.vertices)}"
+        return f"{type(self).__name__}(n_x={self.n_x}, n_u={self.n_u}, n_w={self.n_w}{vertices}{channels})"
+
+    def _read(self, label: str, items: Any, Bw: Any) -> None:
+        if not isinstance(items, Iterable) or _is_control(items) or not (items := list(items)):
+            raise InputError(f"{label} must be a non-empty list of (A, B) pairs or StateSpace systems")
+        self.vertices = tuple(_vertex(item, Bw, f"{label}[{j}]") for j, item in enumerate(items))
+        for j, vertex in enumerate(self.vertices):
+            for name, found, first in zip(Vertex._fields, vertex, self.vertices[0], strict=True):
+                if found.shape != first.shape:
+                    raise InputError(f"{name} of {label}[{j}] must have shape {first.shape}, found {found.shape}")
+        periods = {
+            item.dt for item in items if isinstance(getattr(item, "dt", None), float | int) and item.dt is not True
+        }
+        if len(periods) > 1:
+            raise InputError(f"{label} have different sampling times: {sorted(periods)}")
+        self.dt = periods.pop() if periods else True
+
+
+class LinearSystem(System):
+    """x⁺ = A·x + B·u + Bw·w.
+
+    Parameters
+    ----------
+    A : array_like or control.StateSpace
+        A discrete-time StateSpace system gives both A and B.
+    B : array_like
+    Bw : array_like, optional
+        How the disturbance enters. H∞ attenuation needs it.
+    """
+
+    def __init__(self, A: Any, B: Any = None, Bw: Any = None) -> None:
+        self.vertices = (_vertex(A if _is_control(A) else (A, B), Bw, ""),)
+        self.A, self.B, self.Bw = self.vertices[0]
+        self.dt = getattr(A, "dt", None) or True
+
+
+class PolytopicSystem(System):
+    """A system whose matrices move, at any speed, within the convex hull of its vertices.
+
+    Parameters
+    ----------
+    vertices : sequence
+        Each is (A, B), (A, B, Bw), a `LinearSystem` or a discrete-time python-control StateSpace.
+    Bw : array_like, optional
+        The disturbance matrix of every vertex that has none of its own.
+    """
+
+    def __init__(self, vertices: Iterable[Any], Bw: Any = None) -> None:
+        self._read("vertices", vertices, Bw)
+
+
+class TimeVaryingSystem(System):
+    """A known sequence of systems, one per time step. The last one holds for ever after.
+
+    Parameters
+    ----------
+    stages : sequence
+        In the same forms as the vertices of a `PolytopicSystem`.
+    preview : bool
+        Whether a `QPMPC` sees the coming stages. If not, it holds the present one over its horizon.
+    """
+
+    def __init__(self, stages: Iterable[Any], *, preview: bool = True) -> None:
+        self._read("stages", stages, None)
+        self.preview = bool(preview)
+
+
+class Channel(NamedTuple):
+    """One uncertainty: it adds H·p to the next state, for any p with |p| ≤ |Cx·x + Cu·u + Cw·w|. None is zero."""
+
+    H: Any
+    Cx: Any = None
+    Cu: Any = None
+    Cw: Any = None
+
+
+class NormBoundedSystem(System):
+    """x⁺ = A·x + B·u + Bw·w + Σ Hᵢ·pᵢ, with |pᵢ| ≤ |Cxᵢ·x + Cuᵢ·u + Cwᵢ·w|.
+
+    Parameters
+    ----------
+    A, B : array_like
+        The nominal system.
+    channels : sequence of Channel or of (H, Cx, Cu, Cw)
+        Each gets a multiplier of its own.
+    Bw : array_like, optional
+    """
+
+    channels: Channels
+
+    def __init__(self, A: Any, B: Any, channels: Iterable[Any], Bw: Any = None) -> None:
+        self.vertices = (_vertex((A, B), Bw, ""),)
+        self.A, self.B, self.Bw = self.vertices[0]
+        if not isinstance(channels, Iterable) or not (channels := list(channels)):
+            raise InputError("channels must be a non-empty list of Channel(H, Cx, Cu, Cw)")
+        H, *outputs = zip(*(self._channel(item, f"channels[{k}]") for k, item in enumerate(channels)), strict=True)
+        Cx, Cu, Cw = (frozen(np.vstack(parts)) for parts in outputs)
+        sizes = tuple(part.shape[1] for part in H), tuple(len(part) for part in outputs[0])
+        self.channels = Channels(frozen(np.hstack(H)), Cx, Cu, Cw, *sizes)
+
+    def _channel(self, item: Any, label: str) -> list[Array]:
+        if not isinstance(item, tuple | list) or not 2 <= len(item) <= 4:
+            raise InputError(f"{label} must be a Channel(H, Cx, Cu, Cw)")
+        channel, widths = Channel(*item), {"Cx": self.n_x, "Cu": self.n_u, "Cw": self.n_w}
+        given: dict[str, Array] = {}
+        rows = None
+        for name, width in widths.items():
+            if getattr(channel, name) is not None:
+                given[name] = arguments.matrix(f"{name} of {label}", getattr(channel, name), rows, width)
+                rows = len(given[name])
+        if rows is None:
+            raise InputError(f"{label} needs at least one of Cx, Cu and Cw")
+        H = arguments.matrix(f"H of {label}", channel.H, self.n_x)
+        return [H, *(given.get(name, np.zeros((rows, width))) for name, width in widths.items())]
+
+
+def as_system(system: Any) -> System:
+    """Return a system as it is, and convert a python-control one."""
+    if _is_control(system):
+        return LinearSystem(system)
+    if not isinstance(system, System):
+        raise InputError(
+            "system must be a LinearSystem, PolytopicSystem, NormBoundedSystem, TimeVaryingSystem or a python-control "
+            f"StateSpace, found {type(system).__name__}"
+        )
+    return system
+
+
+def closed_loop(system: Any, K: Any, *, vertex: int = 0, performance_output: Any = None) -> Any:
+    """Return the loop under u = K·x as a python-control system.
+
+    Parameters
+    ----------
+    system : system
+    K : array_like
+    vertex : int
+        Which vertex to take. A norm-bounded system gives its nominal loop.
+    performance_output : array_like, optional
+        The output matrix; the identity by default.
+
+    Returns
+    -------
+    control.StateSpace
+        Its input is the disturbance w or, for a system without Bw, a signal added to u.
+    """
+    import control
+
+    system = as_system(system)
+    A, B, Bw = system.vertices[arguments.count("vertex", vertex, 0, len(system.vertices) - 1)]
+    K = arguments.matrix("K", K, system.n_u, system.n_x)
+    return control.ss(A + B @ K, Bw if system.n_w else B, output_matrix(system, performance_output), 0, system.dt)
+
+
+def output_matrix(system: System, value: Any, name: str = "performance_output") -> Array:
+    """Return the user's output matrix, or the identity."""
+    return frozen(np.eye(system.n_x)) if value is None else arguments.matrix(name, value, None, system.n_x)
+
+
+def _is_control(item: Any) -> bool:
+    return hasattr(item, "isctime")  # by its methods, so that python-control is imported only by those who use it
+
+
+def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
+    of = f" of {label}" if label else ""
+    if _is_control(item):
+        if item.isctime(strict=True):
+            raise InputError(
+                f"{label or 'the system'} is in continuous time; sample it first, with control.c2d(sys, Ts)"
+            )
+        if not hasattr(item, "A"):
+            raise InputError(f"{label or 'the system'} has no state; convert it first, with control.ss(sys)")
+        item = (item.A, item.B)
+    elif isinstance(item, LinearSystem):
+        item = item.vertices[0]
+    if not isinstance(item, tuple | list) or len(item) not in (2, 3):
+        raise InputError(f"{label} must be (A, B), (A, B, Bw) or a StateSpace system")
+    A = arguments.square(f"A{of}", item[0])
+    if len(item) == 3 and item[2] is not None and getattr(item[2], "size", 1):
+        Bw = item[2]
+    disturbance = np.zeros((len(A), 0)) if Bw is None else arguments.matrix(f"Bw{of}", Bw, len(A))
+    return Vertex(A, arguments.matrix(f"B{of}", item[1], len(A)), disturbance)
