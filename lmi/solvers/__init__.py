@@ -21,25 +21,25 @@ FALLBACK_LIMIT = 1000
 GAP_LIMIT = 1e-4
 
 
-def solver_name(solver: object, choices: tuple[str, ...] = SOLVERS) -> str:
+def solver_name(solver: object) -> str:
     """Return the solver's name in lower case, or raise `InputError` if it is unknown or cannot run here."""
     name = str(solver).lower()
-    if name not in choices:
-        raise unknown("solver", solver, choices)
-    if name in SOLVERS[1:]:
+    if name not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    if name != "structured":
         from lmi.solvers import cvxpy_adapter
 
         cvxpy_adapter.require(name)
     return name
 
 
-def require_memory(unknowns: int, orders: list[int], advice: str = "") -> None:
+def require_memory(unknowns: int, orders: list[int]) -> None:
     """Refuse a problem whose Schur complement and work arrays would not fit in `MEMORY_LIMIT`."""
     needed = 8 * (float(unknowns) ** 2 + 40 * sum(float(order) ** 2 for order in orders))
     if needed > MEMORY_LIMIT:
         raise InputError(
             f"the problem has {unknowns:,} unknowns and would need about {needed / 1e9:.1f} GB, above the limit of "
-            f"{MEMORY_LIMIT / 1e9:g} GB{advice}"
+            f"{MEMORY_LIMIT / 1e9:g} GB; use fewer states, inputs or vertices"
         )
 
 

@@ -13,10 +13,9 @@ from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.formulations.kothare import dimensions
 from lmi.formulations.scaling import cost_estimate
-from lmi.solvers import SOLVERS, require_memory, solver_name
+from lmi.solvers import require_memory, solver_name
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers import feasibility
-from robustmpc.controllers.multiplier_search import require_riccati, riccati_search, riccati_smallest_gamma
 from robustmpc.controllers.specification import require_disturbance, specify
 from robustmpc.controllers.step import SMALLEST_COST, Step, step_at
 from robustmpc.controllers.synthesis import Search
@@ -26,7 +25,6 @@ from robustmpc.systems.models import as_system
 
 #: gamma="auto" is this multiple of the smallest feasible γ.
 AUTO_GAMMA = 1.1
-STEP_SOLVERS = (*SOLVERS, "riccati")
 
 
 class RobustMPC:
@@ -42,7 +40,7 @@ class RobustMPC:
     gamma : float, "auto" or None
         The bound on the ℓ2 gain from w to the performance output. "auto" is 1.1 times the smallest.
     solver : str
-        "structured", "riccati", or a cvxpy solver: "clarabel", "scs", "sdpa", "cvxopt", "mosek" or "copt".
+        "structured", or a cvxpy solver: "clarabel", "scs", "sdpa", "cvxopt", "mosek" or "copt".
     u_norm : float, optional
         A limit on the Euclidean norm of the input.
     x_bounds : (lower, upper), optional
@@ -89,7 +87,7 @@ class RobustMPC:
         time_limit: float | None = None,
     ) -> None:
         self.system = as_system(system)
-        self.solver = solver_name(solver, STEP_SOLVERS)
+        self.solver = solver_name(solver)
         self.time_limit = None if time_limit is None else arguments.number("time_limit", time_limit)
         spec = specify(
             self.system,
@@ -107,18 +105,13 @@ class RobustMPC:
         )
         if not spec.Q.any():
             raise InputError("Q is zero, so the cost does not depend on the state; give at least one state a weight")
-        if self.solver == "riccati":
-            require_riccati(spec)
-        else:
-            advice = "; solver='riccati' needs far less" if len(spec.vertices) == 1 else "; use fewer vertices"
-            require_memory(*dimensions(spec), advice)
+        require_memory(*dimensions(spec))
         self._spec = spec
         self._attenuation: feasibility.Attenuation | None = None
         if isinstance(gamma, str):
             if gamma != "auto":
                 raise InputError(f"gamma must be a number above 0, 'auto' or None, found {gamma!r}")
-            require_disturbance(spec)
-            gamma = AUTO_GAMMA * (riccati_smallest_gamma(spec) if self.solver == "riccati" else self._smallest().gamma)
+            gamma = AUTO_GAMMA * self._smallest().gamma
         if gamma is not None:
             self._spec = replace(spec, gamma=arguments.number("gamma", gamma))
             require_disturbance(spec)
@@ -152,10 +145,8 @@ class RobustMPC:
         with one_thread():
             search = self._search(x, self.gamma)
             if search.best is None:
-                if self.solver != "riccati":
-                    self._diagnose(search)
-                    search.run(self.solver)
-                if search.best is None:
+                self._diagnose(search)
+                if search.run(self.solver).best is None:
                     raise SolverError(f"the step is undecided: {search.undecided()}")
             return self._step(search, x)
 
@@ -172,8 +163,8 @@ class RobustMPC:
         EllipsoidTable
         """
         rows = arguments.matrix("states", states, None, self._spec.n_x)
-        if self._spec.per_vertex or self.solver == "riccati":
-            raise InputError("tabulate needs lyapunov='common' and a solver other than 'riccati'")
+        if self._spec.per_vertex:
+            raise InputError("tabulate needs lyapunov='common'")
         return tabulate(self._spec, self._estimate, rows, self.solver, self.solve)
 
     def largest_multiple(self, x: Any) -> float:
@@ -196,7 +187,7 @@ class RobustMPC:
         """Return the step at another γ, or None, without spending time on the reason."""
         with one_thread():
             search = self._search(x, gamma)
-            if search.best is None and not search.ray and self.solver != "riccati":
+            if search.best is None and not search.ray:
                 search.run(self.solver)
             return None if search.best is None else self._step(search, x)
 
@@ -209,7 +200,7 @@ class RobustMPC:
             deviation = deviation / max(size, np.finfo(float).tiny) * np.sqrt(SMALLEST_COST)
         deadline = None if self.time_limit is None else perf_counter() + self.time_limit
         search = Search(spec, "cost", estimate, [deviation], deadline=deadline)
-        return riccati_search(search) if self.solver == "riccati" else search.run(self.solver, persist=False)
+        return search.run(self.solver, persist=False)
 
     def _step(self, search: Search, x: Array) -> Step:
         assert search.best is not None
