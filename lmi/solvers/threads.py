@@ -28,13 +28,15 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Run BLAS on one thread, and restore the caller's setting afterwards."""
+def one_thread(*, always: bool = False) -> Iterator[None]:
+    """Run BLAS on one thread, and restore the caller's setting afterwards. `always` covers factorisations too."""
     with _State.lock:
         if _State.depth == 0:
             _State.callers = min((library.num_threads for library in _blas().lib_controllers), default=1)
             _State.limiter = _blas().limit(limits=1)
         _State.depth += 1
+        if always:
+            _State.callers = 1
     try:
         yield
     finally:

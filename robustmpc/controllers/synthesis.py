@@ -50,6 +50,8 @@ class Search:
     enough: float = 0.0
     best: Answer | None = None
     ray: bool = False
+    #: The last solver run's level and iteration count, checked or not.
+    claimed: tuple[float, int] = (np.nan, 0)
     failures: list[str] = field(default_factory=list)
     timing: Timing = field(default_factory=Timing)
 
@@ -80,6 +82,7 @@ class Search:
                 return self
             if found is None:
                 break
+            self.claimed = (scaling.cost * float(found.value(form.alpha)[0, 0]), found.iterations)
             if result.failure is None:
                 if not self._accept(form, found, spec, states, scaling):
                     margin *= 30

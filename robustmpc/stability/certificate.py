@@ -27,6 +27,7 @@ class Certificate:
     u: Array
     design: Design
 
+    @np.errstate(all="ignore")  # a spoiled certificate may overflow, and is then decided in rationals
     def check(self, *, exact: bool = False) -> Report:
         """Re-check every condition.
 

@@ -13,8 +13,8 @@ def rational(values: Array | float) -> Array:
 
 def is_positive(matrix: Array, *, strict: bool) -> bool:
     """Return whether a symmetric rational matrix is positive definite or, if not `strict`, semidefinite."""
-    rounded = matrix.astype(float)
-    if np.isfinite(rounded).all():
+    if np.abs(matrix).max() < fmpq(10) ** 300:
+        rounded = matrix.astype(float)
         scale = diagonal_scale(rounded)
         values, vectors = np.linalg.eigh(rounded / np.outer(scale, scale))
         basis = vectors / scale[:, None]

@@ -21,7 +21,7 @@ def array(name: str, value: Any, *, infinite: bool = False) -> Array:
             raise TypeError
         found = frozen(found)
     except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must be real numbers in rows of equal length, found {_brief(value)}") from None
+        raise InputError(f"{name} must be real numbers in rows of equal length, found {brief(value)}") from None
     if not np.abs(found).max(initial=0) <= LARGEST:
         if np.isnan(found).any() or (np.isinf(found).any() and not infinite):
             raise InputError(f"{name} must be finite, but holds NaN or infinity")
@@ -81,7 +81,7 @@ def bounds(name: str, value: Any, size: int, *, around_zero: bool = True) -> tup
     if value is None:
         value = (None, None)
     if not isinstance(value, tuple | list | np.ndarray) or getattr(value, "ndim", 1) == 0 or len(value) != 2:
-        raise InputError(f"{name} must be a (lower, upper) pair or None, found {_brief(value)}")
+        raise InputError(f"{name} must be a (lower, upper) pair or None, found {brief(value)}")
     lower, upper = (
         vector(f"{name} ({label})", default if side is None else side, size, broadcast=True, infinite=True)
         for label, side, default in zip(("lower", "upper"), value, (-np.inf, np.inf), strict=True)
@@ -101,15 +101,13 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
         or not isinstance(value, Real)
         or not (0 < float(value) <= LARGEST or (zero and value == 0))
     ):
-        raise InputError(
-            f"{name} must be a finite number {'of at least' if zero else 'above'} 0, found {_brief(value)}"
-        )
+        raise InputError(f"{name} must be a finite number {'of at least' if zero else 'above'} 0, found {brief(value)}")
     return float(value)
 
 
 def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, found {_brief(value)}")
+        raise InputError(f"{name} must be a whole number of at least {least}, found {brief(value)}")
     if most is not None and int(value) > most:
         raise InputError(f"{name} is {value}, above the limit of {most:,}")
     return int(value)
@@ -131,6 +129,6 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def _brief(value: Any) -> str:
+def brief(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
