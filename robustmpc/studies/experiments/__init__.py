@@ -1,0 +1,69 @@
+"""An experiment is a model with its disturbances, its controllers, its metrics and its plots."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from robustmpc.studies.plots import Figure
+from robustmpc.studies.policies import Policy
+from robustmpc.studies.simulation import Plant, Trajectory, simulate
+from robustmpc.systems import arguments
+
+
+class Experiment(ABC):
+    """A run depends on (seed, run) alone, and every controller meets the same disturbances in it."""
+
+    #: The names of the controllers, the default one first.
+    controllers: tuple[str, ...]
+    baseline = "none"
+    #: The metrics that a study plots. Reductions from the baseline are given for the first.
+    headline: tuple[str, ...]
+    #: Whether runs differ at all.
+    random = True
+    state_labels: list[str]
+    input_labels: list[str]
+
+    def __init__(self, state: Array, steps: int) -> None:
+        self.state, self.steps = state, steps
+        self._built: dict[str, Any] = {}
+
+    def prepare(self, controller: str) -> None:
+        """Do a controller's offline work once, so that runs and workers share it."""
+        if arguments.choice("controller", controller, self.controllers) not in self._built:
+            self._built[controller] = self._build(controller)
+
+    def run(
+        self, controller: str, seed: int = 0, run: int = 0, progress: Callable[[], None] | None = None
+    ) -> tuple[Trajectory, dict[str, float]]:
+        """Return one run and its metrics. It starts from a fresh copy, so that no warm start links it to another."""
+        self.prepare(controller)
+        scenario = self._draw(np.random.default_rng([seed, run]))
+        policy, plant = self._loop(controller, deepcopy(self._built[controller]), scenario)
+        trajectory = simulate(policy, plant, self.state, self.steps, progress=progress)
+        return trajectory, {name: float(value) for name, value in self._metrics(trajectory, scenario).items()}
+
+    @abstractmethod
+    def _build(self, controller: str) -> Any:
+        """Return a picklable controller."""
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator) -> Any:
+        """Return all that is random in one run."""
+
+    @abstractmethod
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Policy | Any, Plant]:
+        """Return the controller and the plant of one run."""
+
+    @abstractmethod
+    def _metrics(self, trajectory: Trajectory, scenario: Any) -> Mapping[str, Any]: ...
+
+    @abstractmethod
+    def figures(self, runs: Mapping[str, Trajectory], seed: int) -> dict[str, Figure]:
+        """Return plots of each controller's first run, by file name."""
+
+    def _idle(self, _step: int, _state: Array) -> Array:
+        return np.zeros(len(self.input_labels))
