@@ -1,17 +1,57 @@
-"""Robust MPC with a check on every answer."""
+"""Robust MPC and stability verification, with a check on every answer."""
 
-from lmi.errors import InfeasibleError, InputError, SolverError
+from lmi.errors import Error, InfeasibleError, InputError, SolverError
 from robustmpc.controllers.feasibility import min_attenuation
+from robustmpc.controllers.qp import QPMPC
 from robustmpc.controllers.robust import RobustMPC
-from robustmpc.systems.models import LinearSystem, NormBoundedSystem, PolytopicSystem
+from robustmpc.controllers.stage import Constraint
+from robustmpc.controllers.step import Step
+from robustmpc.controllers.table import EllipsoidTable
+from robustmpc.files.cases import load_case
+from robustmpc.files.certificates import load_certificate, load_table, save
+from robustmpc.stability.certificate import Certificate
+from robustmpc.stability.gain import analyse_gain
+from robustmpc.stability.report import Report
+from robustmpc.stability.verify import verify_stability
+from robustmpc.studies.phases import traffic_phases
+from robustmpc.studies.simulation import simulate
+from robustmpc.systems.models import (
+    Channel,
+    LinearSystem,
+    NormBoundedSystem,
+    PolytopicSystem,
+    TimeVaryingSystem,
+    closed_loop,
+)
+from robustmpc.systems.sets import Ellipsoid, Polytope
 
 __all__ = [
+    "QPMPC",
+    "Certificate",
+    "Channel",
+    "Constraint",
+    "Ellipsoid",
+    "EllipsoidTable",
+    "Error",
     "InfeasibleError",
     "InputError",
     "LinearSystem",
     "NormBoundedSystem",
+    "Polytope",
     "PolytopicSystem",
+    "Report",
     "RobustMPC",
     "SolverError",
+    "Step",
+    "TimeVaryingSystem",
+    "analyse_gain",
+    "closed_loop",
+    "load_case",
+    "load_certificate",
+    "load_table",
     "min_attenuation",
+    "save",
+    "simulate",
+    "traffic_phases",
+    "verify_stability",
 ]

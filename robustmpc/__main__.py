@@ -1,0 +1,3 @@
+from robustmpc.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,61 @@
+"""The options that commands share. Each is defined once, so that it means the same everywhere."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from lmi.errors import InputError
+from robustmpc.files import text
+from robustmpc.files.case_model import Case
+from robustmpc.files.cases import load_case, parse_value
+from robustmpc.systems import arguments
+
+CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in case (see `robustmpc cases`) or a TOML file.")]
+State = Annotated[str | None, Option(metavar="X", help="The state, as numbers or a file of numbers.")]
+Gamma = Annotated[str | None, Option(metavar="G", help="The H-infinity level: a number, auto or none.")]
+Uncertainty = Annotated[str | None, Option(metavar="U", help="The loop's uncertainty: per-train, paper or vertices.")]
+Solver = Annotated[str | None, Option(metavar="S", help="structured, clarabel, scs, sdpa, cvxopt, mosek or copt.")]
+Horizon = Annotated[int | None, Option(metavar="M", help="The QP-MPC's horizon.")]
+Terminal = Annotated[
+    str | None, Option(metavar="T", help="The QP-MPC's terminal ingredients: origin, auto, ellipsoid or none.")
+]
+Demand = Annotated[
+    float | None, Option(metavar="RATE", help="Passengers per second at each platform of a segment line.")
+]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="The time limit of one step.")]
+Seed = Annotated[int | None, Option(metavar="S", help="The seed of all that is random.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the case. Repeatable.")]
+OutFile = Annotated[Path | None, Option(metavar="FILE", help="Where to write the result.")]
+OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Where to write the result, with tables and plots.")]
+Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+_TERMINALS = {"origin": "none", "auto": "auto", "ellipsoid": "auto", "none": "none"}  # the cost that goes with each set
+
+
+def assignment(option: str, given: str) -> tuple[str, str]:
+    key, equals, value = given.partition("=")
+    if not (equals and key.strip() and value.strip()):
+        raise InputError(f"{option} must be KEY=VALUE, found {given!r}")
+    return key.strip(), value
+
+
+def case_changes(
+    source: str, set_: list[str] | None, state: str | None = None, terminal: str | None = None, **options: Any
+) -> dict[str, Any]:
+    """Return what the options change in a case. Each is short for a --set of the key with its name."""
+    changes = {key: parse_value(value) for key, value in (assignment("--set", given) for given in set_ or [])}
+    changes |= {key: parse_value(v) if isinstance(v, str) else v for key, v in options.items() if v is not None}
+    if terminal is not None:
+        changes |= {
+            "terminal_set": terminal,
+            "terminal_cost": _TERMINALS[arguments.choice("terminal", terminal, _TERMINALS)],
+        }
+    if state is not None:
+        changes["state"] = text.read_state(state, load_case(source, changes).n_x)
+    return changes
+
+
+def changed_case(source: str, set_: list[str] | None, **options: Any) -> Case:
+    return load_case(source, case_changes(source, set_, **options))

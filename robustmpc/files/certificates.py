@@ -1,0 +1,216 @@
+"""Certificates and ellipsoid tables as self-contained JSON files. Floats are written so that they read back exactly."""
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.errors import InputError
+from lmi.formulations.data import Design, Limit, Specification
+from robustmpc.controllers.specification import require_room
+from robustmpc.controllers.table import MAX_ENTRIES, EllipsoidTable
+from robustmpc.files import output, text
+from robustmpc.stability.certificate import Certificate
+from robustmpc.systems import arguments
+from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
+
+FORMAT = 1
+MAX_BYTES = 100_000_000
+MAX_STATES = 300
+
+
+def save(item: Certificate | EllipsoidTable, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a step's certificate or an ellipsoid table.
+
+    Parameters
+    ----------
+    item : Certificate or EllipsoidTable
+    path : str or path
+    overwrite : bool
+        Replace an existing file.
+    """
+    if isinstance(item, Certificate):
+        content = {"kind": "certificate", **_entry(item), **_problem(item.specification)}
+    elif isinstance(item, EllipsoidTable):
+        entries = [_entry(certificate) for certificate in item.certificates]
+        content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
+    else:
+        raise InputError(f"item must be step.certificate or an EllipsoidTable, found {type(item).__name__}")
+    output.write(Path(path), output.json_text({"format": FORMAT, **content}), overwrite)
+
+
+def load_certificate(path: str | os.PathLike[str]) -> Certificate:
+    """Read a certificate. Its claims are not checked until `Certificate.check` is called.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Certificate
+    """
+    if not isinstance(item := load(Path(path)), Certificate):
+        raise InputError(f"{path} is a table, not a certificate")
+    return item
+
+
+def load_table(path: str | os.PathLike[str]) -> EllipsoidTable:
+    """Read an ellipsoid table, and refuse it unless it passes its check.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    EllipsoidTable
+    """
+    if not isinstance(item := load(Path(path)), EllipsoidTable):
+        raise InputError(f"{path} is a certificate, not a table")
+    for condition in item.check().conditions:
+        if not condition.holds:
+            raise InputError(f"{path} fails its check: {condition}")
+    return item
+
+
+def load(path: Path) -> Certificate | EllipsoidTable:
+    """Read either kind of file, unchecked."""
+    content = text.decode(text.read_bytes(path, MAX_BYTES), path)
+    try:
+        data = json.loads(content, object_hook=_Fields)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not complete, valid JSON: {error}") from None
+    try:
+        data = _object(data, "the file")
+        if type(data["format"]) is not int or data["format"] != FORMAT:
+            raise InputError(f"format is {data['format']!r}, and this version reads format {FORMAT}; upgrade robustmpc")
+        spec = _read_problem(data)
+        if arguments.choice("kind", data["kind"], ("certificate", "table")) == "certificate":
+            return _read_entry(data, spec)
+        entries = _objects(data, "entries")
+        arguments.count("the number of entries", len(entries), 1, MAX_ENTRIES)
+        certificates = [_read_entry(entry, spec) for entry in entries]
+        if any(len(c.design.lyapunov) > 1 or c.design.gamma != certificates[0].design.gamma for c in certificates):
+            raise InputError("the entries of a table must have one P each, and the same gamma")
+        return EllipsoidTable(certificates)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _entry(certificate: Certificate) -> dict[str, Any]:
+    design, x = certificate.design, certificate.state - certificate.specification.x_centre
+    P = max(design.lyapunov, key=lambda P: x @ P @ x)
+    return {
+        "cost_bound": design.level,
+        "gamma": design.gamma,
+        "state": certificate.state,
+        "u": certificate.u,
+        "K": design.K,
+        "P": P,
+        "P_per_vertex": [None if own is P else own for own in design.lyapunov] if len(design.lyapunov) > 1 else None,
+        "multipliers": design.multipliers,
+        "limit_multipliers": design.limit_multipliers,
+    }
+
+
+def _problem(spec: Specification) -> dict[str, Any]:
+    channels = []
+    if (c := spec.channels) is not None:
+        p, q = np.cumsum(c.p_sizes)[:-1], np.cumsum(c.q_sizes)[:-1]
+        parts = zip(np.hsplit(c.H, p), *(np.vsplit(C, q) for C in (c.Cx, c.Cu, c.Cw)), strict=True)
+        channels = [{"H": H, "Cx": Cx, "Cu": Cu, "Cw": Cw if Cw.size else None} for H, Cx, Cu, Cw in parts]
+    vertices = [{"A": A, "B": B, "Bw": Bw if Bw.size else None} for A, B, Bw in spec.vertices]
+    return {
+        "system": {"vertices": vertices, "channels": channels},
+        "weights": {"Q": spec.Q, "R": spec.R, "performance_output": spec.Cz},
+        "limits": spec.limits,
+        "set_point": {"x": spec.x_centre, "u": spec.u_centre},
+    }
+
+
+class _Fields(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise InputError(f"the key {key!r} is missing")
+
+
+def _object(value: Any, name: str) -> _Fields:
+    if not isinstance(value, _Fields):
+        raise InputError(f"{name} must be a JSON object")
+    return value
+
+
+def _objects(data: _Fields, key: str) -> list[_Fields]:
+    if not isinstance(data[key], list):
+        raise InputError(f"{key} must be a list")
+    return [_object(item, f"each of {key}") for item in data[key]]
+
+
+def _read_problem(data: _Fields) -> Specification:
+    described, weights, centre = (_object(data[key], key) for key in ("system", "weights", "set_point"))
+    system: System = PolytopicSystem([(v["A"], v["B"], v["Bw"]) for v in _objects(described, "vertices")])
+    n, m = (
+        arguments.count(f"the number of {name}", size, 1, MAX_STATES)
+        for name, size in (("states", system.n_x), ("inputs", system.n_u))
+    )
+    if channels := [(c["H"], c["Cx"], c["Cu"], c["Cw"]) for c in _objects(described, "channels")]:
+        if len(system.vertices) > 1:
+            raise InputError("a system with channels must have one vertex")
+        A, B, Bw = system.vertices[0]
+        system = NormBoundedSystem(A, B, channels, Bw)
+    spec = Specification(
+        system.vertices,
+        system.channels,
+        arguments.weight("Q", weights["Q"], n),
+        arguments.weight("R", weights["R"], m),
+        arguments.matrix("performance_output", weights["performance_output"], None, n),
+        arguments.vector("set_point.x", centre["x"], n),
+        arguments.vector("set_point.u", centre["u"], m),
+        limits=tuple(_read_limit(limit, n, m) for limit in _objects(data, "limits")),
+    )
+    require_room(spec)
+    return spec
+
+
+def _read_limit(data: _Fields, n: int, m: int) -> Limit:
+    name = arguments.choice("limit", data["name"], ("u_bounds", "u_norm", "x_bounds", "y_bounds", "y_norm"))
+    on_input, euclidean = name.startswith("u"), name.endswith("norm")
+    if data["signal"] != ("input" if on_input else "next state") or data["euclidean"] is not euclidean:
+        raise InputError(f"signal and euclidean do not match the limit {name}")
+    C = arguments.matrix(f"C of {name}", data["C"], None, m if on_input else n)
+    sides = [
+        [end if entry is None else entry for entry in data[key]] if isinstance(data[key], list) else data[key]
+        for key, end in (("lower", -np.inf), ("upper", np.inf))
+    ]
+    lower, upper = arguments.bounds(name, sides, len(C), around_zero=False)
+    if np.isinf(upper if euclidean else np.minimum(-lower, upper)).any():
+        raise InputError(f"{name} has a row with no finite limit")
+    return Limit(name, data["signal"], C, lower, upper, euclidean)
+
+
+def _read_entry(data: _Fields, spec: Specification) -> Certificate:
+    n, m, count = spec.n_x, spec.n_u, 0 if spec.channels is None else len(spec.channels.p_sizes)
+    per_vertex = data["P_per_vertex"] or [None]
+    if not isinstance(per_vertex, list) or len(per_vertex) not in (1, len(spec.vertices)) or None not in per_vertex:
+        raise InputError("P_per_vertex must be null, or hold one matrix per vertex with null in the place of P")
+    rows = sum(1 if limit.euclidean else len(limit.C) for limit in spec.limits if limit.signal == "next state")
+    level = data["cost_bound"]
+    if type(level) not in (int, float) or not abs(level) < 1e300:
+        raise InputError(f"cost_bound must be a finite number, found {arguments.brief(level)}")
+    spare: Array = np.zeros((0, count))
+    if rows and count and level:
+        spare = arguments.matrix("limit_multipliers", data["limit_multipliers"], rows, count)
+    design = Design(
+        arguments.matrix("K", data["K"], m, n),
+        tuple(arguments.square("P", data["P"] if own is None else own, n) for own in per_vertex),
+        float(level),
+        None if data["gamma"] is None else arguments.number("gamma", data["gamma"]),
+        arguments.vector("multipliers", data["multipliers"], count),
+        spare,
+    )
+    spec = replace(spec, gamma=design.gamma, per_vertex=len(per_vertex) > 1)
+    return Certificate(spec, arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m), design)

@@ -1,0 +1,113 @@
+"""Writing results: atomically, never over a file unasked, and with users' text kept as text."""
+
+import csv
+import io
+import json
+import os
+import re
+import uuid
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmi.errors import InputError
+
+#: A spreadsheet would run a CSV cell that begins with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
+_LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "α": r"$\alpha$", "γ": r"$\gamma$", "×": r"$\times$"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+
+
+def require_free(paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse, before any work is done, to write where something already is or nothing can be."""
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, not a file")
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} already exists; choose another name, or overwrite it with --force")
+        parent = next(folder for folder in path.absolute().parents if folder.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK):
+            raise InputError(f"cannot write {path}: {parent} is not a writable folder")
+
+
+def write(path: Path, content: str | bytes, overwrite: bool = False) -> None:
+    """Write a file whole or not at all."""
+    require_free([path], overwrite)
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(draft, "xb") as stream:
+                stream.write(content.encode() if isinstance(content, str) else content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def png(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def plain(value: Any) -> Any:
+    """Return a value as JSON's types. NaN and infinity, which JSON lacks, become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def json_text(value: Any) -> str:
+    """Return one JSON object with a line per top-level key."""
+    lines = [f" {json.dumps(key)}: {json.dumps(item, allow_nan=False)}" for key, item in plain(value).items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Return CSV in which text that looks like a formula has a leading apostrophe."""
+    buffer = io.StringIO()
+    for row in (header, *rows):
+        cells = (
+            "'" + c if isinstance(c, str) and c.lstrip("'").startswith(FORMULA_STARTS) else c for c in plain(list(row))
+        )
+        csv.writer(buffer, lineterminator="\n").writerow(cells)
+    return buffer.getvalue()
+
+
+def markdown_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", cell) for cell in row] for row in (header, *rows)]
+    lines.insert(1, ["---"] * len(header))
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    first, *rest = (
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)
+    )
+    lines = [
+        rf"\begin{{tabular}}{{{'r' * len(header)}}}",
+        r"\hline",
+        first,
+        r"\hline",
+        *rest,
+        r"\hline",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
