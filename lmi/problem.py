@@ -46,7 +46,7 @@ class Problem:
         strict, weak = dict(positive_definite or {}), dict(positive_semidefinite or {})
         if repeated := strict.keys() & weak.keys():
             raise InputError(f"the inequality name {min(repeated)!r} is used twice")
-        if not (np.isscalar(margin) and 0 < margin < np.inf):
+        if not (isinstance(margin, int | float) and 0 < margin < np.inf):
             raise InputError(f"margin must be a positive number, found {margin!r}")
         self.inequalities = {name: _block_matrix(name, matrix) for name, matrix in (strict | weak).items()}
         self.strict = frozenset(strict)

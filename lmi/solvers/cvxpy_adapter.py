@@ -1,5 +1,6 @@
 """Lower a problem to cvxpy, for every solver but the structured one. Importing this module imports cvxpy."""
 
+import os
 import warnings
 from functools import cache
 from time import perf_counter
@@ -20,10 +21,12 @@ from lmi.solvers.isolation import silenced
 with silenced():  # cvxpy probes every solver that is installed, and some of them print
     import cvxpy as cp
 
+# SDPA counts the cores itself, so it has to be told of a thread limit.
+_SDPA_THREADS = {"numThreads": int(count)} if (count := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else {}
 # Each interior-point solver stops at the same relative gap as the structured one. SCS keeps cvxpy's looser 1e-5.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"tol_gap_rel": TOLERANCE, "tol_gap_abs": 1e-9},
-    "sdpa": {"epsilonStar": TOLERANCE},
+    "sdpa": {"epsilonStar": TOLERANCE, **_SDPA_THREADS},
     "cvxopt": {"reltol": TOLERANCE, "abstol": 1e-9},
 }
 # For a second try, after an answer has missed the check or its proof is wanted.

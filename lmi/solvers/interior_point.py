@@ -97,7 +97,9 @@ def _newton_step(cones: list[_Cone], schur: Schur, cost: Array, gap: float) -> t
     schur.factorise([cone.factors for cone in cones])
 
     def newton(targets: list[Array] | list[None]) -> tuple[Array, Array]:
-        rhs = sum((cone.pull(target) for cone, target in zip(cones, targets, strict=True)), -cost)
+        rhs = -cost
+        for cone, target in zip(cones, targets, strict=True):
+            rhs += cone.pull(target)
         return rhs, schur.solve(rhs)
 
     rhs, dy = newton([None] * len(cones))

@@ -46,13 +46,10 @@ def import_gtfs(
         described = {"stations": len(found.names), "date": found.date and str(found.date), "window": hours}
         files = {"case": out and str(out), "table": out and str(table_path(out))}
         return show_json(vars(found) | described | files)
-    kind = "a loop" if found.loop else "an open line"
-    print(
-        f"Route {found.route} is {kind} of {len(found.names)} stations. On {found.date or 'its busiest service'}, {hours}:"
-    )
-    print(
-        f"headway {found.headway:g} s, {'lap' if found.loop else 'trip'} {found.trip_time:g} s, about {found.trains} trains."
-    )
+    kind, trip = ("a loop", "lap") if found.loop else ("an open line", "trip")
+    day = found.date or "its busiest service"
+    print(f"Route {found.route} is {kind} of {len(found.names)} stations. On {day}, {hours}:")
+    print(f"headway {found.headway:g} s, {trip} {found.trip_time:g} s, about {found.trains} trains.")
     for k, description in enumerate(found.patterns[:10], 1):
         print(f"  pattern {k}{' (used)' * (k == pattern)}: {description}")
     print(

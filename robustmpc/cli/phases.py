@@ -39,7 +39,8 @@ def phases(
     )
     unaffected = "no fleet" if first.fleet_range is None else "{} to {} trains".format(*first.fleet_range)
     print(
-        f"\nAt {first.demand:g} passengers/s, the best fleet is {first.best_fleet} trains, and passengers have no effect with {unaffected}."
+        f"\nAt {first.demand:g} passengers/s, the best fleet is {first.best_fleet} trains, "
+        f"and passengers have no effect with {unaffected}."
     )
     print(f"wrote {files[0]} and {files[1]}" if files else "Add --out DIR for the diagrams.")
     return None

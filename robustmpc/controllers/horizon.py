@@ -130,7 +130,7 @@ class Horizon:
         z = self._qp.solve(data)
         if z is not None and self._ball is not None and np.linalg.norm(size * (self._ball @ z)) > 1:
             z = None
-        violations = {}
+        violations: dict[str, float] = {}
         if z is None:
             reason = self._conflict(data, size)
             if reason is None:

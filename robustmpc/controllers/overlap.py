@@ -15,7 +15,7 @@ from robustmpc.systems import arguments
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """The gaps own·x + other·y + offset of one stage, where y is not controlled, and the intervals to keep them from."""
+    """The gaps own·x + other·y + offset of one stage, where y is not controlled, and the intervals to avoid."""
 
     own: Array
     other: Array

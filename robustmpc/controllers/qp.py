@@ -112,19 +112,22 @@ class QPMPC:
         self.horizon = arguments.count("horizon", horizon, 1, min(MAX_HORIZON, MAX_UNKNOWNS // (n + m)))
         self.soft, self._first_difference = bool(soft), bool(first_difference)
 
-        limits, identity = [constraints] if isinstance(constraints, Constraint) else list(constraints), np.eye(n)
+        limits: list[Any] = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+        identity = np.eye(n)
         for name, pair, on_x in (("x_bounds", x_bounds, None), ("difference_bounds", difference_bounds, -identity)):
             if pair is not None:
                 lower, upper = arguments.bounds(name, pair, n, around_zero=False)
                 limits.append(Constraint(x=on_x, x_next=identity, lower=lower, upper=upper, name=name))
         Q, none = arguments.weight("Q", Q, n), np.zeros((n, n))
         now, ahead = (Q, none) if arguments.choice("cost_on", cost_on, ("current", "next")) == "current" else (none, Q)
+        u_lower, u_upper = arguments.bounds("u_bounds", u_bounds, m, around_zero=False)
         self._stage = Stage(
             now,
             ahead,
             arguments.weight("R", R, m, definite=True),
             none if difference_weight is None else arguments.weight("difference_weight", difference_weight, n),
-            *arguments.bounds("u_bounds", u_bounds, m, around_zero=False),
+            u_lower,
+            u_upper,
             *limit_rows(system, limits),
         )
 

@@ -1,6 +1,6 @@
 """Sparse quadratic programs, with every answer and every "infeasible" checked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,7 @@ class SparseQP:
 
     def __init__(self, H: sparse.csc_matrix, A: sparse.csc_matrix, G: sparse.csc_matrix) -> None:
         self.H, self.G = H, G
-        self._solver = None
+        self._solver: Any = None
         self.replace_equalities(A)
 
     def replace_equalities(self, A: sparse.csc_matrix) -> None:
@@ -46,7 +46,7 @@ class SparseQP:
         vectors = {"c": data.c, "b": data.b, "h_u": data.h, "x_l": data.lower, "x_u": data.upper}
         solver = self._solver
         if solver is None:
-            solver = self._solver = piqp.SparseSolver()  # type: ignore[assignment]
+            solver = self._solver = piqp.SparseSolver()
             solver.settings.max_iter = 80
             solver.setup(P=self.H, A=self.A, G=self.G, **vectors)
         else:

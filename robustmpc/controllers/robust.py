@@ -237,9 +237,10 @@ class RobustMPC:
         widening = Search(spec, "reach", self._estimate, [x], deadline=search.deadline, enough=1.0)
         reach = widening.run("structured").best if spec.limits else None
         if reach is not None and feasibility.lower_bound(reach) > 1:
+            level = "" if spec.gamma is None else f" at γ = {spec.gamma:.4g}"
             names = " and ".join(limit.name for limit in spec.limits)
             raise InfeasibleError(
-                f"the state is too large for {names}{'' if spec.gamma is None else f' at γ = {spec.gamma:.4g}'}: at most "
+                f"the state is too large for {names}{level}: at most "
                 f"{reach.value**-0.5:.4g} times it is feasible; {self._remedy(x + spec.x_centre)}widen {names}"
             )
         if reach is not None:

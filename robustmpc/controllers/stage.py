@@ -106,5 +106,5 @@ def limit_rows(system: System, constraints: Iterable[Constraint]) -> tuple[Array
             kept = np.flatnonzero(np.isfinite(side))
             rows.append(sign * matrix[kept])
             room.append(sign * side[kept])
-            names += [f"{constraint.name} {labels[k]} ({word})" for k in kept]
+            names += [f"{constraint.name} {labels[int(k)]} ({word})" for k in kept]
     return np.vstack(rows), np.concatenate(room), tuple(names)

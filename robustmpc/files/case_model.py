@@ -42,8 +42,8 @@ class Section(BaseModel):
 
 
 class Simulation(Section):
-    steps: int = Field(20, ge=1, le=MAX_STEPS)
-    seed: int = Field(0, ge=0)
+    steps: int = Field(default=20, ge=1, le=MAX_STEPS)
+    seed: int = Field(default=0, ge=0)
 
 
 class TerminalKeys(Section):

@@ -165,8 +165,8 @@ def _trips(feed: Feed, route_id: str, label: str, direction: str | None) -> Fram
     if repeated := sorted(set(trips.trip_id[trips.trip_id.isin(shared)])):
         more = f" and {len(repeated) - 5} more" if len(repeated) > 5 else ""
         raise InputError(
-            f"route {label} has duplicate trip ids in trips.txt: {', '.join(map(repr, repeated[:5]))}{more}; their stop "
-            "times cannot be told apart, so make the ids unique or try one --direction"
+            f"route {label} has duplicate trip ids in trips.txt: {', '.join(map(repr, repeated[:5]))}{more}; "
+            "their stop times cannot be told apart, so make the ids unique or try one --direction"
         )
     return trips
 
@@ -196,7 +196,8 @@ def _calls(feed: Feed, trips: Frame) -> dict[str, tuple[Array, Array, Array]]:
             own[blank] = np.interp(blank, np.repeat(known, 2), own[known].ravel())[:, None]
         for k in np.flatnonzero(np.diff(own.ravel()) < 0)[:1]:
             raise InputError(
-                f"{where}, row {rows.index[places[(k + 1) // 2]]}: time runs backwards; after midnight, go on from 24:00:00"
+                f"{where}, row {rows.index[places[(k + 1) // 2]]}: time runs backwards; "
+                "after midnight, go on from 24:00:00"
             )
         calls[trip] = (stops[places], own[:, 0], own[:, 1])
     if not calls:
@@ -259,7 +260,8 @@ def _day(feed: Feed, counts: Counter[str], wanted: str | None, label: str) -> tu
     if not running(chosen):
         end = max([*candidates, *(last for *_, last in periods)])
         raise InputError(
-            f"date: route {label} does not run on {chosen}; its calendar covers {candidates[0]} to {end}, so try {busiest}"
+            f"date: route {label} does not run on {chosen}; "
+            f"its calendar covers {candidates[0]} to {end}, so try {busiest}"
         )
     return chosen, running(chosen)
 

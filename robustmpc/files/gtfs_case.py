@@ -43,8 +43,8 @@ def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> Non
     OpenLine([low], share)
     if route.loop and route.trains >= count:
         raise InputError(
-            f"the loop needs {route.trains} trains on {count} stations at this headway, and the model needs fewer trains "
-            "than stations; choose a quieter --window"
+            f"the loop needs {route.trains} trains on {count} stations at this headway, and the model needs "
+            "fewer trains than stations; choose a quieter --window"
         )
 
     def source(value: object) -> str:
@@ -53,7 +53,7 @@ def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> Non
     when = f"{route.date or 'no calendar'}, {clock(route.window[0])}-{clock(route.window[1])}"
     head = f"""\
 # Imported from a GTFS feed ({when}). Times are in seconds.
-# Headway {route.headway:g}, {"lap" if route.loop else "end-to-end trip"} {route.trip_time:g}, about {route.trains} trains.
+# Headway {route.headway:g}, {"lap" if route.loop else "trip"} {route.trip_time:g}, about {route.trains} trains.
 format = {FORMAT}
 model = "{"loop" if route.loop else "open-line"}"
 description = {json.dumps(f"Route {route.route}", ensure_ascii=False)}
@@ -61,7 +61,8 @@ description = {json.dumps(f"Route {route.route}", ensure_ascii=False)}
     line = f"""
 [line]
 # Names, run times and dwell times in the table are from the feed.
-# Its arrival rates: {source(demand.arrival_rate)}. Its alighting shares: {source(demand.alighting_share)}.
+# Its arrival rates: {source(demand.arrival_rate)}.
+# Its alighting shares: {source(demand.alighting_share)}.
 table = {json.dumps(table.name, ensure_ascii=False)}
 boarding_time = {boarding!r}  # per passenger; {source(demand.boarding_time)}
 """

@@ -33,7 +33,8 @@ class Feed:
             raise InputError(f"{path} is neither a folder nor a complete zip archive") from None
         if sum(sizes.values()) > MAX_UNPACKED_BYTES:
             raise InputError(
-                f"{path} unpacks to {sum(sizes.values()) / 1e9:.1f} GB, above the limit of {MAX_UNPACKED_BYTES / 1e9:g} GB"
+                f"{path} unpacks to {sum(sizes.values()) / 1e9:.1f} GB, "
+                f"above the limit of {MAX_UNPACKED_BYTES / 1e9:g} GB"
             )
         members = [PurePosixPath(name) for name in sizes]
         roots = [member.parent for member in members if member.name.lower() == "routes.txt"]
@@ -79,7 +80,7 @@ class Feed:
                     "skipinitialspace": True,
                     "index_col": False,
                 }
-                # Bytes that are not UTF-8 survive as surrogates, so that `readable` can decode the names that are shown.
+                # Bytes that are not UTF-8 survive as surrogates, for `readable` to decode.
                 options |= {"encoding": encoding, "encoding_errors": "surrogateescape"}
                 for chunk in pd.read_csv(stream, chunksize=_CHUNK_ROWS, on_bad_lines="error", **options):
                     chunk = chunk.rename(columns=lambda column: column.strip().lower())
@@ -87,7 +88,8 @@ class Feed:
                     for column in required:
                         if column not in chunk:
                             raise InputError(
-                                f"{self.path}: {name} has no column {column!r}; GTFS files are comma-separated, header first"
+                                f"{self.path}: {name} has no column {column!r}; "
+                                "GTFS files are comma-separated, header first"
                             )
                     if where is not None:
                         chunk = chunk[chunk[where[0]].str.strip().isin(where[1])]

@@ -28,7 +28,7 @@ class StationKeys(Section):
     encoding: str | None = None
     names: list[str] | None = None
     arrival_rate: Value = None
-    demand_scale: float = Field(1.0, ge=0)
+    demand_scale: float = Field(default=1.0, ge=0)
 
 
 class _LineCase(Case):
@@ -75,7 +75,7 @@ class LoopControllerKeys(Section):
 
 class LoopSimulation(Simulation):
     disturbance: Range = [2.0, 7.0]
-    terminus_margin: float = Field(180.0, ge=0)
+    terminus_margin: float = Field(default=np.inf, ge=0, allow_inf_nan=True)
 
 
 class LoopCase(_LineCase):
@@ -117,7 +117,7 @@ class OpenLineKeys(StationKeys):
     alighting_share: Value = None
     run_time: Value = None
     dwell: Value = None
-    stages_per_rate: int = Field(1, ge=1, le=1000)
+    stages_per_rate: int = Field(default=1, ge=1, le=1000)
     boarding_time: float = 0.02
     headway: float = 180.0
     min_headway: float = 160.0

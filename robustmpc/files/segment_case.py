@@ -30,13 +30,13 @@ class DwellKeys(Section):
 
 
 class DelaySimulation(Simulation):
-    delay: float = Field(120.0, ge=0)
+    delay: float = Field(default=120.0, ge=0)
     delayed_platform: int = 1
     noise: Range = [0.0, 0.0]
 
 
 class PhaseKeys(Section):
-    demands: list[float] = Field([0.0], min_length=1, max_length=20)
+    demands: list[float] = Field(default=[0.0], min_length=1, max_length=20)
 
 
 class SegmentCase(Case):

@@ -84,7 +84,7 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
     rates = arrays.get("arrival_rate")
     if "arrival_rate_min" in arrays:
         rates = np.column_stack([arrays["arrival_rate_min"][:, 0], arrays["arrival_rate_max"][:, 0]])
-    for k in [] if rates is None else np.flatnonzero(rates[:, 0] > rates[:, 1]):
+    for k in [] if rates is None else np.flatnonzero(rates[:, 0] > rates[:, 1]).tolist():
         raise InputError(f"{path}, row {body[k][0]}, arrival rate: the low end of the range is above the high end")
     run_time, dwell, share = (
         arrays[n][:, 0] if n in arrays else None for n in ("run_time", "dwell", "alighting_share")

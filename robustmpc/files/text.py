@@ -46,7 +46,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def decode(data: bytes, name: object, encoding: str | None = None, advice: str = "save it as UTF-8") -> str:
-    """Return text with plain newlines. An unmarked file is UTF-8 if it can be, else Windows-1252 if that is plausible."""
+    """Return text with plain newlines. An unmarked file is UTF-8 if it can be, else Windows-1252 if plausible."""
     encoding = marked_encoding(data) or encoding
     try:
         text = data.decode(encoding or "utf-8")

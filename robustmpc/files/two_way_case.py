@@ -49,17 +49,17 @@ class StrategyKeys(TerminalKeys):
 
 class PowerKeys(Section):
     substations: list[int] | None = None
-    peak: float = Field(4.0, gt=0)
-    threshold: float = Field(4.0, gt=0)
+    peak: float = Field(default=4.0, gt=0)
+    threshold: float = Field(default=4.0, gt=0)
 
 
 class TwoWaySimulation(Simulation):
     disturbances: str = "weibull"
     known: bool = False
     other_direction: str = "on-time"
-    run_shape: float = Field(1.5, ge=0.1)
+    run_shape: float = Field(default=1.5, ge=0.1)
     run_scale: Value = 8.0
-    dwell_shape: float = Field(1.8, ge=0.1)
+    dwell_shape: float = Field(default=1.8, ge=0.1)
     dwell_scale: Value = 4.0
     preset_run: list[list[float]] = []
     preset_dwell: list[list[float]] = []
@@ -128,8 +128,8 @@ class TwoWayCase(Case):
                 way, place = divmod(int(station) - 1, n)
                 if stage % 1 or station % 1 or stage < 1 or way not in (0, 1) or first + place < 0:
                     raise InputError(
-                        f"{name}: {entry} must be [stage, station, seconds], with stations 1 to {2 * n} and no run into "
-                        "a direction's first station"
+                        f"{name}: {entry} must be [stage, station, seconds], with stations 1 to {2 * n} "
+                        "and no run into a direction's first station"
                     )
                 preset[way, int(stage) - 1 : int(stage), first + place] += seconds
         return Disturbances(preset, shape, 0 * scale)

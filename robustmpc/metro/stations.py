@@ -22,7 +22,8 @@ def require_settling(boarding_time: float, arrival_rate: Array) -> None:
     load = boarding_time * float(np.max(arrival_rate))
     if load >= 1:
         raise InputError(
-            f"boarding_time × arrival_rate must be below 1, found {load:g}: passengers would arrive faster than they board"
+            f"boarding_time × arrival_rate must be below 1, found {load:g}: "
+            "passengers would arrive faster than they board"
         )
 
 

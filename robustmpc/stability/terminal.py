@@ -61,7 +61,7 @@ def usable_inputs(vertices: Sequence[Vertex], stage: Stage) -> Array:
     """
     F, g, _ = stage.limits(vertices[0])
     n = len(stage.now)
-    free = ~F[(g == 0) & ~F[:, :n].any(axis=1), n:].any(axis=0)
+    free = np.count_nonzero(F[(g == 0) & ~F[:, :n].any(axis=1), n:], axis=0) == 0
     enough = all(worst_fixed_mode(A, B[:, free])[0] < 1 - CIRCLE_TOLERANCE for A, B, _ in vertices)
     return free if enough else np.ones(len(free), bool)
 

@@ -118,7 +118,10 @@ def _terminal(qp: QPMPC, facts: dict[str, Any]) -> Iterator[Condition]:
     if cost is None and region is None:
         yield law
         if law.holds is not False and len(qp._stage.limits(vertices[0])[1]):
-            detail = "there are none, so nothing is proved where limits bind; try terminal_set='origin', or 'auto' with terminal_cost='auto'"
+            detail = (
+                "there are none, so nothing is proved where limits bind; "
+                "try terminal_set='origin', or 'auto' with terminal_cost='auto'"
+            )
             yield Condition("terminal ingredients", None, detail=detail)
         return
     P, own_gain = np.zeros((n, n)) if cost is None else cost, qp._asked[2] is not None

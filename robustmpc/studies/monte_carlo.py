@@ -136,7 +136,7 @@ class Study:
                 raise SolverError(f"the Dask cluster failed: {error}") from None
 
     def summarise(self, outcomes: Mapping[Task, Outcome]) -> list[Summary]:
-        """Return a summary per point and controller. Runs are taken in their own order, not that in which they ended."""
+        """Return a summary per point and controller. Runs are taken in their own order, however they ended."""
         summaries = []
         for point, (parameters, experiment) in enumerate(self.points):
             headline = experiment.headline[0]

@@ -45,15 +45,28 @@ def compare(
     ylabel: str,
     xlabel: str = "step",
     first: int = 0,
+    clip: float = 200.0,
 ) -> Figure:
-    """Plot chosen columns of each controller's series, one panel per column."""
+    """Plot chosen columns of each controller's series, one panel per column.
+
+    The axis follows the first series where another is more than `clip` times as large.
+    """
     figure, axes = grid(len(panels), title, sharex=True)
     for axis, (name, column) in zip(axes, panels.items(), strict=True):
-        for controller, values in series.items():
-            axis.plot(first + np.arange(len(values)), values[:, column], marker=".", markersize=4, label=controller)
-        shown = [values[:, column] for values in series.values()]
-        if 0 < 200 * (size := np.abs(shown[0]).max(initial=0)) < np.abs(shown).max(initial=0):
-            axis.set_ylim(2 * min(shown[0].min(), 0), 2 * size)  # a diverging run would flatten the first one
+        for k, (controller, values) in enumerate(series.items()):
+            axis.plot(
+                first + np.arange(len(values)),
+                values[:, column],
+                marker=".",
+                markersize=4,
+                label=controller,
+                zorder=9 - k,
+            )
+        first_run, *others = (np.abs(values[:, column]).max(initial=0) for values in series.values())
+        if 0 < first_run * clip < max(others, default=0):  # a diverging run would flatten the first one
+            axis.set_ylim(
+                -2 * first_run * any(values[:, column].min() < 0 for values in series.values()), 2 * first_run
+            )
         axis.set(title=plain(name), xlabel=xlabel, ylabel=ylabel)
         axis.xaxis.get_major_locator().set_params(integer=True)
     legend(figure, axes[0])

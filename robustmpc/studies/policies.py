@@ -125,8 +125,13 @@ class OverlapPolicy:
 
 def as_policy(controller: Any) -> Policy:
     """Return the policy of a controller. A function of (step, state) may return a plain input."""
-    kinds = ((RobustMPC, RobustPolicy), (EllipsoidTable, TablePolicy), (QPMPC, QPPolicy), (OverlapMPC, OverlapPolicy))
-    for kind, policy in kinds:
+    kinds: dict[type, Any] = {
+        RobustMPC: RobustPolicy,
+        EllipsoidTable: TablePolicy,
+        QPMPC: QPPolicy,
+        OverlapMPC: OverlapPolicy,
+    }
+    for kind, policy in kinds.items():
         if isinstance(controller, kind):
             return policy(controller)
     if not callable(controller):

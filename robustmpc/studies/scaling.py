@@ -28,7 +28,7 @@ PUBLISHED: dict[Size, tuple[float, float]] = {
     (34, 22): (74.2, 5.5),
 }
 QP_SOLVERS = ("piqp", "cvxpy-osqp", "cvxpy-clarabel", "cvxpy-piqp")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
 
 
 def default_gamma(size: Size) -> float:
@@ -115,7 +115,7 @@ class Benchmark:
 
     def run(self) -> Iterator[Row]:
         """Yield a row each time it gains a sample. Solvers take turns, so that a change in load affects all alike."""
-        environment = dict.fromkeys(_THREAD_VARIABLES, str(self.threads)) if self.threads else {}
+        environment = dict.fromkeys(THREAD_VARIABLES, str(self.threads)) if self.threads else {}
         for size in self.sizes:
             gamma = None if self.model == "qp" else default_gamma(size) if self.gamma == "default" else self.gamma
             if gamma == "auto":
@@ -161,7 +161,7 @@ class Benchmark:
         for solver in self.solvers:
             points = [(row.size[0], row.seconds) for row in self.rows if row.solver == solver and row.samples]
             if len({stations for stations, _ in points}) > 1:
-                fitted[solver] = float(np.polyfit(*np.log(points).T, 1)[0])
+                fitted[solver] = float(np.polyfit(np.log(points)[:, 0], np.log(points)[:, 1], 1)[0])
         return fitted
 
     def report(self) -> dict[str, Any]:

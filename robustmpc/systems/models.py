@@ -213,7 +213,7 @@ def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
     if not isinstance(item, tuple | list) or len(item) not in (2, 3):
         raise InputError(f"{label} must be (A, B), (A, B, Bw) or a StateSpace system")
     A = arguments.square(f"A{of}", item[0])
-    if len(item) == 3 and item[2] is not None and getattr(item[2], "size", 1):
+    if len(item) == 3 and item[2] is not None and getattr(item[2], "size", None) != 0:
         Bw = item[2]
     disturbance = np.zeros((len(A), 0)) if Bw is None else arguments.matrix(f"Bw{of}", Bw, len(A))
     return Vertex(A, arguments.matrix(f"B{of}", item[1], len(A)), disturbance)

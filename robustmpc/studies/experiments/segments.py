@@ -83,4 +83,4 @@ class SegmentExperiment(Experiment):
         panels = {f"Platform {k + 1}": k for k in ((self._delayed + j * count // 4) % count for j in range(4))}
         series = {name: self._headways(run) for name, run in runs.items()}
         title = f"Headways after a delay of {self.delay:g} s at platform {self._delayed + 1}"
-        return {"headways": plots.compare(title, series, panels, "headway (s)", "departure", 1)}
+        return {"headways": plots.compare(title, series, panels, "headway (s)", "departure", 1, clip=2)}

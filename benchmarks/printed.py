@@ -1,0 +1,31 @@
+"""Every solver on inequality (38) of Li et al. (2016) as printed: unscaled, and in 150 rows at (18, 14)."""
+
+from time import perf_counter
+
+import numpy as np
+
+from benchmarks.common import ONE_THREAD
+from lmi.errors import SolverError
+from lmi.solvers import attempt
+from lmi.solvers.isolation import Worker
+from papers.li2016_printed import printed_problem
+from robustmpc.files.output import markdown_text
+
+
+def once(size: tuple[int, int], solver: str) -> list[str]:
+    start = perf_counter()
+    result = attempt(printed_problem(*size, 3.2, np.linspace(2, 7, size[0])), solver)
+    value = "" if result.candidate is None else f"{result.candidate.objective:.6g}"
+    return [f"{perf_counter() - start:.3g}", f"{result.timing.solve:.3g}", value, result.failure or "passed"]
+
+
+def run(quick: bool = False) -> str:
+    rows = []
+    for solver in ("structured", "sdpa") if quick else ("structured", "sdpa", "clarabel", "cvxopt", "scs"):
+        with Worker(ONE_THREAD) as worker:
+            try:
+                worker.call(once, (3, 2), solver, time_limit=120)
+                rows.append([solver, *worker.call(once, (5, 3) if quick else (18, 14), solver, time_limit=90)])
+            except SolverError as error:
+                rows.append([solver, "", "", "", str(error)])
+    return markdown_text(["Solver", "total (s)", "solver alone (s)", "α", "check"], rows)

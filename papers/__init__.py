@@ -1,0 +1,1 @@
+"""The papers' published numbers, recomputed. Run ``python -m papers``."""

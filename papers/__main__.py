@@ -1,0 +1,55 @@
+"""python -m papers [KEY ...]: print published, computed and status. Exit 1 if a reproduced claim drifts."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmi.errors import InputError
+from robustmpc.cli.printing import show_table
+from robustmpc.files import output
+from robustmpc.systems import arguments
+
+KEYS = ("li2016", "li2017", "silvia2023", "farhi2019", "jin2022")
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else " ".join(f"{round(float(v), 2) + 0.0:.6g}" for v in np.ravel(value))
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m papers", description=__doc__)
+    parser.add_argument("keys", nargs="*", metavar="KEY", help=f"any of {', '.join(KEYS)}; all by default")
+    parser.add_argument("--slow", action="store_true", help="also compute the cells that take minutes")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write the plots here")
+    parser.add_argument("--force", action="store_true", help="overwrite existing plots")
+    options, drifted = parser.parse_args(words), 0
+    try:
+        keys = [arguments.choice("paper", key, KEYS) for key in options.keys or KEYS]
+        if options.out:
+            output.require_free([path for key in keys for path in options.out.glob(f"{key}-*.png")], options.force)
+        for key in keys:
+            findings = import_module(f"papers.{key}").reproduce(slow=options.slow)
+            rows = [
+                [c.name, _cell(c.published), _cell(c.computed), "DRIFTED" if c.drifted else c.status, c.note]
+                for c in findings.claims
+            ]
+            show_table([key, "published", "computed", "status", ""], rows)
+            print()
+            drifted += sum(claim.drifted for claim in findings.claims)
+            for name, figure in findings.figures.items() if options.out else ():
+                output.write(options.out / f"{key}-{name}.png", output.png(figure), options.force)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    print(f"{drifted} reproduced claims have drifted." if drifted else "Every reproduced claim holds.")
+    print(f"The plots are in {options.out}." if options.out else "Add --out DIR for the plots.")
+    return int(drifted > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,37 @@
+"""Li, De Schutter, Yang and Gao (2016): robust MPC on a loop line."""
+
+import lmi
+import robustmpc as rm
+from papers.claims import Findings, differs, not_reproducible, reproduced
+from papers.li2016_printed import printed_problem
+from robustmpc.metro import LoopLine
+from robustmpc.studies.scaling import PUBLISHED
+from robustmpc.studies.timing import loop_controller, loop_state
+
+
+def reproduce(slow: bool = False) -> Findings:
+    experiment = rm.load_case("loop-18x14").experiment()
+    (robust, ours), (idle, baseline) = experiment.run("robust"), experiment.run("none")
+    saved = 100 * (1 - ours["total_delay"] / baseline["total_delay"])
+    smallest = rm.min_attenuation(LoopLine(18, 14).system("paper"), 0.1, 0.1).gamma
+    x = loop_state(18, 0, 0)
+    compact = loop_controller((18, 14), "paper", 3.2).solve(x).cost_bound
+    printed = lmi.solve(printed_problem(18, 14, 3.2, x)).objective
+    seconds = [
+        loop_controller(size, "paper", gamma).solve(loop_state(size[0], 0, 0)).timing.total
+        for size, (_, gamma) in PUBLISHED.items()
+    ]
+    claims = [
+        reproduced("largest delay under control (s)", 8, ours["max_delay"], within=0.5),
+        reproduced("total delay saved (%)", 83, saved, within=3),
+        reproduced("delays pass 50 s without control", 1, baseline["max_delay"] > 50),
+        differs("a feasible γ for (38)", 2.9, smallest, "this is the smallest; 2.9 needs the per-train description"),
+        reproduced("α of (38) as printed, against the compact form", printed, compact, within=0.007),
+        not_reproducible(
+            "Table 1, seconds per step",
+            [t for t, _ in PUBLISHED.values()],
+            seconds,
+            "other hardware and solver; no γ is given per size",
+        ),
+    ]
+    return Findings(claims, experiment.figures({"robust": robust, "none": idle}, 0))

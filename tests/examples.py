@@ -1,0 +1,43 @@
+"""Systems that several test modules use."""
+
+from pathlib import Path
+
+import numpy as np
+
+import robustmpc as rm
+from robustmpc.metro import LoopLine
+
+ROOT = Path(__file__).parent.parent
+ANGULAR = [(np.array([[1, 0.1], [0, 1 - 0.1 * a]]), np.array([[0], [0.0787]])) for a in (0.1, 10)]
+TWO_MASS = [
+    (
+        np.array([[1, 0, 0.1, 0], [0, 1, 0, 0.1], [-0.1 * k, 0.1 * k, 1, 0], [0.1 * k, -0.1 * k, 0, 1]]),
+        np.array([[0], [0], [0.1], [0]]),
+    )
+    for k in (0.5, 10)
+]
+INTEGRATOR = rm.LinearSystem([[1, 1], [0, 1]], [0.5, 1])
+SMALL_LOOP = "loop-18x14 --set stations=6 --set trains=4 --gamma 2.6"
+
+
+def angular(**options):
+    return rm.RobustMPC(rm.PolytopicSystem(ANGULAR), [1, 0], 2e-5, **{"u_bounds": (-2, 2), **options})
+
+
+def two_mass(**options):
+    return rm.RobustMPC(rm.PolytopicSystem(TWO_MASS), 1, 1, **{"u_bounds": (-1, 1), **options})
+
+
+def loop(stations=6, trains=4, uncertainty="per-train", gamma=2.6, **options):
+    system = LoopLine(stations, trains).system(uncertainty)
+    return rm.RobustMPC(system, 0.1, 0.1, u_bounds=(-20, 25), gamma=gamma, **options)
+
+
+def random_system(rng, n, m, radius=1.2):
+    A = rng.normal(size=(n, n))
+    return A * radius / np.abs(np.linalg.eigvals(A)).max(), rng.normal(size=(n, m))
+
+
+def random_weight(rng, n):
+    half = rng.normal(size=(n, n))
+    return half @ half.T + 0.1 * np.eye(n)

@@ -1,0 +1,31 @@
+from importlib import import_module
+
+import pytest
+
+from papers import __main__ as command
+from papers import jin2022, li2017
+
+
+@pytest.mark.parametrize("key", ["li2016", "li2017", "silvia2023", "farhi2019"])
+def test_no_reproduced_claim_has_drifted(key):
+    claims = import_module(f"papers.{key}").reproduce().claims
+    assert {"reproduced", "differs"} <= {claim.status for claim in claims}
+    assert [claim.name for claim in claims if claim.drifted] == []
+
+
+@pytest.mark.parametrize("strategy", jin2022.TABLE_9)
+def test_table_9_of_jin2022(strategy):
+    runs = jin2022.SCENARIOS_WITHOUT_CONTROL if strategy == "TR-S" else jin2022.SCENARIOS
+    assert not jin2022.held("", strategy, jin2022.TABLE_9[strategy], jin2022.means(strategy, runs)).drifted
+
+
+def test_a_drift_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setitem(li2017.TABLE_5, "u", [[-10]])
+    assert command.main(["li2017"]) == 1
+    assert "DRIFTED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["printed", "table", "qp", "workers", "gtfs"])
+def test_a_benchmark_gives_a_full_table(name):
+    table = import_module(f"benchmarks.{name}").run(quick=True)
+    assert table.count("\n|") >= 2 and "nan" not in table
