@@ -57,7 +57,9 @@ class Solution:
     margins : mapping of name to float
         The smallest eigenvalue of each inequality, recomputed from the problem.
     gap : float
-        How far the objective may be above the optimum, from the dual point. It includes the cost of the margin.
+        How far the objective may be above the optimum, from the dual point.
+    margin_cost : float
+        How much lower still the optimum could be without the margin.
     solver : str
         The solver that found the point.
     fallback : str or None
@@ -69,6 +71,7 @@ class Solution:
     objective: float
     margins: Mapping[str, float]
     gap: float
+    margin_cost: float
     solver: str
     iterations: int
     timing: Timing
@@ -110,28 +113,34 @@ def check(problem: Problem, claim: Claim, solver: str) -> Attempt:
             least = 4 * matrix.order * EPS * size if name in problem.strict else -WEAK_TOLERANCE * max(size, 1)
             if not margins[name] > least:
                 failure = f"{solver} ended with {claim.status!r}, but {name!r} has the eigenvalue {values[0]:.3g}"
-    infeasible = failure is not None and dual is not None and dual[1] > RAY_RADIUS * np.linalg.norm(dual[0])
+    infeasible = failure is not None and dual is not None and _is_ray(problem, *dual)
     timing = claim.timing + Timing(check=perf_counter() - start)
     if point is None:
         return Attempt(None, failure, bool(infeasible), timing)
-    cost = float(problem.cost @ point)
+    cost, margin_cost = float(problem.cost @ point), 0.0
     if not problem.cost.any():
         gap = 0.0
     elif dual is None:
         gap = np.inf
     else:  # weak duality, with the dual residual priced at this point
-        gap = abs(cost - dual[1]) + float(np.abs(problem.cost - dual[0]) @ np.abs(point))
+        margin_cost = dual[2]
+        gap = abs(cost - dual[1] - margin_cost) + float(np.abs(problem.cost - dual[0]) @ np.abs(point))
     objective = cost + float(problem.objective.constant[0, 0])
     entries = MappingProxyType(problem.split(point))
-    candidate = Solution(objective, MappingProxyType(margins), gap, solver, claim.iterations, timing, entries)
+    candidate = Solution(
+        objective, MappingProxyType(margins), gap, margin_cost, solver, claim.iterations, timing, entries
+    )
     return Attempt(candidate, failure, bool(infeasible), timing)
 
 
-def _dual(problem: Problem, duals: Mapping[str, Array] | None) -> tuple[Array, float] | None:
-    """Return (g, b) such that g·y ≥ b for every feasible y, from the semidefinite part of the dual matrices."""
+def _dual(problem: Problem, duals: Mapping[str, Array] | None) -> tuple[Array, float, float] | None:
+    """Return (g, b, extra) from the semidefinite part of the dual matrices.
+
+    Every feasible y has g·y ≥ b, and every y that also keeps the margin has g·y ≥ b + extra.
+    """
     if duals is None or not all(np.isfinite(Z).all() for Z in duals.values()):
         return None
-    slope, bound = np.zeros(problem.size), 0.0
+    slope, bound, extra = np.zeros(problem.size), 0.0, 0.0
     for name, matrix in problem.inequalities.items():
         Z = symmetrised(duals[name])
         try:
@@ -141,6 +150,10 @@ def _dual(problem: Problem, duals: Mapping[str, Array] | None) -> tuple[Array, f
             Z = (vectors * np.maximum(values, 0)) @ vectors.T
         slope += 2 * problem.gradient(matrix.terms, Z)
         bound -= float(np.vdot(matrix.constant, Z))
-        if problem.homogeneous:
-            bound += problem.shift(name) * float(np.trace(Z))
-    return slope, bound
+        extra += problem.shift(name) * float(np.trace(Z))
+    return slope, bound, extra
+
+
+def _is_ray(problem: Problem, slope: Array, bound: float, extra: float) -> bool:
+    """The margin may count against a problem only where its scale is free, so that any solution could keep it."""
+    return bool(bound + extra * problem.homogeneous > RAY_RADIUS * np.linalg.norm(slope))

@@ -78,6 +78,8 @@ class Formulation:
         for limit in spec.limits:
             for k, matrix in enumerate(self._limit(limit)):
                 inequalities[f"{limit.name} {k}"] = matrix
+        if goal == "attenuation":
+            inequalities["γ finite"] = lmi.symmetric([self._disturbance])
         objective = {"cost": self.alpha, "attenuation": -self._disturbance, "reach": self._widening}.get(goal)
         self.problem = lmi.Problem(objective, positive_definite=inequalities, margin=margin)
 

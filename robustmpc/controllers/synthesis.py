@@ -157,7 +157,7 @@ class Search:
             failed = next(condition.name for condition in report.conditions if not condition.holds)
             self.failures.append(f"the answer of {found.solver} failed the check of {failed!r}")
             return False
-        gap = found.gap / abs(found.objective) if found.gap else 0.0
+        gap = (found.gap + found.margin_cost) / abs(found.objective) if found.objective else 0.0
         if self.best is None or value * (1 + min(gap, 1.0)) < self.best.value * (1 + min(self.best.gap, 1.0)):
             self.best = Answer(certificate, value, gap, found.solver, found.iterations)
         return True

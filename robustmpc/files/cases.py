@@ -49,8 +49,8 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     --------
     >>> import robustmpc as rm
     >>> case = rm.load_case("two-mass-spring", {"lyapunov": "per-vertex"})
-    >>> round(case.build().solve(case.initial_state()).cost_bound, 1)
-    258.1
+    >>> round(case.build().solve(case.initial_state()).cost_bound, 2)
+    258.15
     """
     path = locate(source)
     label = source if str(source) in BUILT_IN else path

@@ -41,7 +41,9 @@ class Feed:
         if len(roots) != 1:
             raise InputError(f"{path} must hold one GTFS feed, but has {len(roots)} files called routes.txt")
         self._members = {
-            m.name.lower(): name for m, name in zip(members, sizes, strict=True) if m.parent == roots[0] and sizes[name]
+            m.name.lower(): name
+            for m, name in zip(members, sizes, strict=True)
+            if m.parent == roots[0] and sizes[name] > 4  # more than a byte-order mark
         }
 
     def _open(self, name: str) -> IO[bytes]:

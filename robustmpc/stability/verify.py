@@ -18,7 +18,7 @@ from robustmpc.stability.terminal_conditions import terminal_conditions
 from robustmpc.systems import arguments
 from robustmpc.systems.sets import Polytope
 
-#: The search for the smallest feasible horizon ends here, or at the controller's own horizon if that is longer.
+#: The search for the smallest feasible horizon ends here.
 LONGEST_HORIZON = 128
 _RUN_TOLERANCE = 1e-6
 
@@ -176,15 +176,18 @@ def _feasibility(qp: QPMPC, x: Array, facts: dict[str, Any]) -> Condition:
 
 
 def _smallest_horizon(qp: QPMPC, x: Array, feasible: bool) -> int | None:
-    """Try each horizon in turn, as a set that is not invariant can be reachable at one and not at the next."""
-    for horizon in range(1, qp.horizon if feasible else max(LONGEST_HORIZON, qp.horizon) + 1):
+    """Double the horizon until one is feasible, then try each below it: only an invariant set allows bisection."""
+
+    def works(horizon: int) -> bool:
         try:
             qp._variant(horizon=horizon).solve(x)
-            return horizon
-        except (InfeasibleError, SolverError) as error:
-            if isinstance(error, InfeasibleError) and "terminal constraint" not in str(error):
-                break  # the stage limits conflict on their own, and will at every longer horizon
-    return qp.horizon if feasible else None
+        except (InfeasibleError, SolverError):
+            return False
+        return True
+
+    longer = (2**k for k in range(LONGEST_HORIZON.bit_length()) if 2**k > qp.horizon)
+    enough = qp.horizon if feasible else next(filter(works, longer), None)
+    return next(filter(works, range(1, enough or qp.horizon)), enough)
 
 
 def _run(qp: QPMPC, x: Array, steps: int, facts: dict[str, Any]) -> Condition:

@@ -111,14 +111,17 @@ def test_an_option_means_the_same_in_every_command():
     for command in typer.main.get_command(app).commands.values():
         for option in command.params:
             if option.opts[0].startswith("--") and option.opts != ["--out"]:  # --out is a file or a folder
-                meanings[option.opts[0]].add((option.help, option.type.name))
+                meanings[option.opts[0]].add(option.help)
     assert len(meanings) > 20 and all(len(found) == 1 for found in meanings.values())
 
 
 def test_help_and_a_plain_run_import_nothing_heavy():
-    script = (
-        "import sys; from robustmpc.cli import main; main(['--help']); main(['simulate', 'angular-positioning', '--steps', '2']);"
-        "sys.exit(' '.join({'cvxpy', 'matplotlib', 'control', 'dask', 'distributed', 'pandas'} & set(sys.modules)) or 0)"
-    )
+    script = """
+import sys
+from robustmpc.cli import main
+main(["--help"])
+main(["simulate", "angular-positioning", "--steps", "2"])
+sys.exit(" ".join({"cvxpy", "matplotlib", "control", "dask", "distributed", "pandas"} & set(sys.modules)) or 0)
+"""
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

@@ -50,7 +50,8 @@ def test_matrices_come_from_numpy_and_matlab_files(cli, name):
     A, B = np.array([A for A, _ in TWO_MASS]), TWO_MASS[0][1]
     np.savez("plant.npz", A=A, input=B, Q=np.ones(4))
     savemat("plant.mat", {"A": np.moveaxis(A, 0, 2), "input": B, "Q": np.ones(4)})
-    case = f'format = 1\nmodel = "robust"\n[system]\nA = "{name}"\nB = "{name}:input"\n[controller]\nQ = "{name}"\nR = 1\nu_bounds = [-1, 1]'
+    case = f'format = 1\nmodel = "robust"\n[system]\nA = "{name}"\nB = "{name}:input"\n'
+    case += f'[controller]\nQ = "{name}"\nR = 1\nu_bounds = [-1, 1]'
     Path("c.toml").write_text(case)
     assert cli("solve c.toml --state 1 1 0 0 --json").json["cost_bound"] == pytest.approx(279.653, rel=1e-4)
     assert "did you mean 'input'" in cli(f"solve c.toml --set B={name}:inputs").err

@@ -12,8 +12,10 @@ real = pytest.mark.skipif(not FEEDS.is_dir(), reason="the real feeds are not her
 TABLES = {
     "routes": "route_id,route_short_name,route_long_name\nring,R,Circle\nx1,X,East\nx2,X,West",
     "stops": "stop_id,stop_name,parent_station\na,=1+1,\na2,Other platform,a\nb,Ópera,\nc,C,\nd,D,",
-    "trips": "route_id,service_id,trip_id,direction_id\nring,wk,lap,0\nring,wk,short,1\nx1,wk,e1,0\nx1,wk,e2,0\nx1,wk,e3,0",
-    "calendar": "service_id,monday,tuesday,wednesday,thursday,friday,saturday,sunday,start_date,end_date\nwk,1,1,1,1,1,0,0,20200106,20201231",
+    "trips": "route_id,service_id,trip_id,direction_id\nring,wk,lap,0\nring,wk,short,1\n"
+    "x1,wk,e1,0\nx1,wk,e2,0\nx1,wk,e3,0",
+    "calendar": "service_id,monday,tuesday,wednesday,thursday,friday,saturday,sunday,start_date,end_date\n"
+    "wk,1,1,1,1,1,0,0,20200106,20201231",
     "frequencies": "trip_id,start_time,end_time,headway_secs\nlap,6:00:00,8:00:00,200\nlap,24:00:00,25:00:00,600",
     "stop_times": "trip_id,stop_id,stop_sequence,arrival_time,departure_time\n"
     "lap,a2,10,24:07:00,\nlap,a,1,23:59:40,24:00:00\nlap,b,2,24:01:00,24:01:30\nlap,c,3,,\nlap,d,9,24:04:30,24:05:00\n"

@@ -30,7 +30,8 @@ def test_proved_loops_converge_and_every_witness_violates_its_condition():
             seed % 5
         ]
         qp = rm.QPMPC(
-            rm.LinearSystem(A, B), Q, R, 4, u_bounds=(-1, 1), x_bounds=(-4, 4), difference_weight=S, difference_bounds=(-3, 3),
+            rm.LinearSystem(A, B), Q, R, 4, u_bounds=(-1, 1), x_bounds=(-4, 4),
+            difference_weight=S, difference_bounds=(-3, 3),
             terminal_cost="auto" if rng.random() < 0.7 else random_weight(rng, n), terminal_set=region,
         )  # fmt: skip
         x = rng.normal(size=n) * 0.7

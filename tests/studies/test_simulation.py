@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from examples import loop
 from scipy import stats
 
 import robustmpc as rm
-from robustmpc.metro import LoopLine
 from robustmpc.studies.monte_carlo import interval
 
 
@@ -16,8 +14,9 @@ def test_a_delay_of_180_seconds_is_recovered_within_the_input_limits():
 
 
 def test_the_policy_drops_gamma_and_then_saturates():
-    run = rm.simulate(loop(), LoopLine(6, 4).at(0.35), 500 * np.eye(6)[3], 2)
-    assert run.guarantees[0] == "no gamma"
+    slow = rm.LinearSystem(0.9999, 1, 1)  # at x = 10000 the limit allows |K| < 1e-4, so that γ > 5000
+    run = rm.simulate(rm.RobustMPC(slow, 1, 1, u_bounds=(-1, 1), gamma=2), slow, [1e4], 1)
+    assert run.guarantees == ("no gamma",)
     system = rm.LinearSystem(2, 1)
     lost = rm.simulate(rm.RobustMPC(system, 1, 1, u_bounds=(-1, 3)), system, [5.0], 2)
     assert (lost.guarantees, lost.inputs.tolist()) == (("saturated",) * 2, [[-1], [-1]])
