@@ -88,7 +88,7 @@ def load(path: Path) -> Certificate | EllipsoidTable:
     try:
         data = _object(data, "the file")
         if type(data["format"]) is not int or data["format"] != FORMAT:
-            raise InputError(f"format is {data['format']!r}, and this version reads format {FORMAT}; upgrade robustmpc")
+            raise InputError(f"format must be {FORMAT}, found {data['format']!r}; a higher one needs a newer robustmpc")
         spec = _read_problem(data)
         if arguments.choice("kind", data["kind"], ("certificate", "table")) == "certificate":
             return _read_entry(data, spec)

@@ -46,8 +46,9 @@ def read_route(
     """Derive a line from the route's most served stop pattern: by default on its busiest day, in its busiest hour."""
     feed, span = Feed(path), None if window is None else _window(window)
     route_id, label = _route(feed, route)
-    trips = _trips(feed, route_id, label, direction)
-    calls = _calls(feed, trips)
+    everything = feed.table("trips.txt", ["route_id", "service_id", "trip_id"], ["direction_id"])
+    trips = _trips(everything, route_id, label, direction)
+    calls = _calls(feed, trips, set(everything.trip_id))
     starts = _starts(feed, calls)
     served = trips[trips.trip_id.isin(starts)]
     counts = Counter[str]()
@@ -153,8 +154,7 @@ def _route(feed: Feed, wanted: str | None) -> tuple[str, str]:
     return routes.route_id[matches.index[0]], matches.route_short_name.iloc[0] or matches.route_id.iloc[0]
 
 
-def _trips(feed: Feed, route_id: str, label: str, direction: str | None) -> Frame:
-    everything = feed.table("trips.txt", ["route_id", "service_id", "trip_id"], ["direction_id"])
+def _trips(everything: Frame, route_id: str, label: str, direction: str | None) -> Frame:
     trips = everything[everything.route_id == route_id]
     if trips.empty:
         raise InputError(f"route {label} has no trips")
@@ -171,10 +171,10 @@ def _trips(feed: Feed, route_id: str, label: str, direction: str | None) -> Fram
     return trips
 
 
-def _calls(feed: Feed, trips: Frame) -> dict[str, tuple[Array, Array, Array]]:
+def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> dict[str, tuple[Array, Array, Array]]:
     """Return each trip's stops, arrivals and departures. Missing times between timed stops are interpolated."""
     name, columns = "stop_times.txt", ["trip_id", "stop_id", "stop_sequence", "arrival_time", "departure_time"]
-    rows = feed.table(name, columns, where=("trip_id", set(trips.trip_id)))
+    rows = feed.table(name, columns, where=("trip_id", set(trips.trip_id)), known=known_trips)
     sequence, stops = feed.whole(name, rows.stop_sequence), rows.stop_id.to_numpy()
     arrivals, departures = (feed.seconds(name, rows[column], blank=True) for column in columns[3:])
     times = np.column_stack(

@@ -1,5 +1,6 @@
 """A GTFS feed, zipped or as a folder, read table by table. An archive is never extracted."""
 
+import warnings
 import zipfile
 import zlib
 from collections.abc import Collection, Sequence
@@ -60,13 +61,18 @@ class Feed:
         *,
         where: tuple[str, Collection[str]] | None = None,
         needed: bool = True,
+        known: Collection[str] | None = None,
     ) -> Frame:
-        """Return columns as trimmed text, indexed by row number. `where` keeps the rows whose column is in a set."""
+        """Return columns as trimmed text, indexed by row number.
+
+        `where` keeps the rows whose column is in a set. A note tells of rows where it is not even among `known`.
+        """
         try:
             import pandas as pd
         except ImportError:
             raise missing_extra("reading a GTFS feed", "gtfs") from None
-        columns = [*required, *optional]
+        columns, parts, kept = [*required, *optional], [], 0
+        strays: list[tuple[int, str]] = []
         if name not in self._members:
             if needed:
                 raise InputError(f"{self.path}: {name} is missing or empty")
@@ -74,7 +80,6 @@ class Feed:
         try:
             with self._open(name) as stream:
                 encoding = text.marked_encoding(stream.read(200)) or "utf-8"
-            parts, kept = [], 0
             with self._open(name) as stream:
                 options: dict[str, Any] = {
                     "dtype": object,
@@ -94,7 +99,10 @@ class Feed:
                                 "GTFS files are comma-separated, header first"
                             )
                     if where is not None:
-                        chunk = chunk[chunk[where[0]].str.strip().isin(where[1])]
+                        keys = chunk[where[0]].fillna("").str.strip()
+                        if known is not None:
+                            strays += list(keys[~keys.isin(known) & (keys != "")][:1].items())
+                        chunk = chunk[keys.isin(where[1])]
                     if (kept := kept + len(chunk)) > MAX_ROWS:
                         raise InputError(f"{self.path}: {name} has more rows than the limit of {MAX_ROWS:,}")
                     parts.append(chunk.reindex(columns=columns).fillna("").astype(object).map(str.strip))
@@ -102,6 +110,9 @@ class Feed:
             raise
         except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError(f"{self.path}: cannot read {name}: {str(error).strip()}") from None
+        for row, key in strays[:1]:
+            note = f"{self.path}: {name}, row {row + 2}: {key!r} is not defined in the feed; such rows are left out"
+            warnings.warn(note, text.InputNote, stacklevel=2)
         frame = pd.concat(parts)
         frame.index += 2
         return frame[(frame != "").any(axis=1)]

@@ -55,7 +55,11 @@ def decode(data: bytes, name: object, encoding: str | None = None, advice: str =
     except UnicodeError as error:
         line = data[: getattr(error, "start", 0)].count(b"\n") + 1
         text = data.decode("cp1252", errors="replace")
-        if encoding or not _is_western(text):
+        mixed = (
+            len(data.decode(errors="ignore").encode()) - len(data.decode("ascii", "ignore"))
+            > sum(b > 127 for b in data) / 2
+        )
+        if encoding or mixed or not _is_western(text):
             raise InputError(
                 f"{name}, line {line}: the text is not {encoding or 'UTF-8 or Windows-1252'}; {advice}"
             ) from None
@@ -69,13 +73,13 @@ def decode(data: bytes, name: object, encoding: str | None = None, advice: str =
 
 def _is_western(text: str) -> bool:
     """Other code pages, read as Windows-1252, give runs of accented letters or symbols inside words."""
-    odd = re.search(r"[^\x00-\x7f\s]{4}|\ufffd|[A-Za-z][‚ƒ„†‡ˆ‰‹›¡-¦¨¬¯±¶¸¹»-¿×÷][A-Za-z]|[A-Za-z][‚ƒ„†‡ˆ‰¢¤¥]", text)
+    odd = re.search(r"[^\x00-\x7f\s]{4}|\ufffd|[A-Za-z][‚ƒ„†‡ˆ‰‹›¡-¦¨¬¯±³¶¸¹»-¿×÷][A-Za-z]|[A-Za-z][‚ƒ„†‡ˆ‰¢¤¥]", text)
     return odd is None
 
 
 def tidy(cell: str) -> str:
     """Return a cell on one line, with no control or invisible characters and no surrounding space."""
-    words = unicodedata.normalize("NFC", cell).split()
+    words = unicodedata.normalize("NFC", re.sub(r"\x1b\[[\d;]*m", "", cell)).split()
     return "".join(c for c in " ".join(words) if unicodedata.category(c) != "Cc" and c not in "\ufeff\u200b").strip()
 
 
@@ -101,7 +105,12 @@ def number(cell: str, mark: str | None = ".") -> float:
 
 
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    """Return a number without its grouping, where that is beyond doubt, as in 1,200.5, 1.200,5 and 1 200."""
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    grouped = re.fullmatch(
+        r"[+-]?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|([ '])\d{3}(?:\2\d{3})*(?:[.,]\d+)?)", text
+    )
+    return text.replace(grouped[1] or grouped[2], "") if grouped else text
 
 
 def read_state(given: str, size: int) -> list[float]:
@@ -114,7 +123,9 @@ def read_state(given: str, size: int) -> list[float]:
     except (OSError, ValueError):
         is_file = False
     text = decode(read_bytes(Path(given), 1_000_000), given) if is_file else given
-    text = re.sub(r"""[\[\](){}"']""", " ", unicodedata.normalize("NFKC", text)).strip(" \t\n,;")
+    # Round brackets may enclose the whole list only: a spreadsheet writes -2 as (2).
+    text = re.sub(r"^\s*\(([^()]*)\)\s*$", r"\1", unicodedata.normalize("NFKC", text))
+    text = re.sub(r"""[\[\]{}"']""", " ", text).strip(" \t\n,;")
     if gap := re.search(r"[,;][ \t]*[,;]", text):
         raise InputError(f"state: an entry is missing after {text[: gap.start()][-20:]!r}")
     by_comma, by_other = re.split(r"[,;\s]+", text), re.split(r"(?:[;\s]|,(?=\s))+", text)

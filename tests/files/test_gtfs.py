@@ -102,3 +102,8 @@ def test_real_feeds_import_verify_and_simulate(cli, feed, route, stations, loop)
 @real
 def test_hyderabad_red_is_refused_with_its_duplicate_trip_ids(cli):
     assert "'RED.WK.0.'" in cli("import-gtfs --route Red", FEEDS / "hyderabad_metro.zip").err
+
+
+def test_stop_times_of_an_undefined_trip_are_noted(cli):
+    write_feed(stop_times=TABLES["stop_times"].replace("lap,a2", "LAP,a2"))
+    assert "row 2: 'LAP' is not defined" in cli("import-gtfs feed.zip --route x1").err

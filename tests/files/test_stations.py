@@ -56,6 +56,11 @@ def test_a_workbook_reads_the_same(tmp_path):
     assert_is_the_clean_table(read_station_table(tmp_path / "t.xlsx"))
 
 
+@pytest.mark.parametrize("cell", ["1,200.5", "1.200,5", "1 200,5", "1200,5"])
+def test_grouped_digits_are_read_where_they_leave_no_doubt(tmp_path, cell):
+    assert read(tmp_path, f"name;run_time\nA;{cell}\nB;90").run_time[0] == 1200.5
+
+
 def test_another_code_page_is_not_guessed(tmp_path):
     content = "name,dwell\nКиевская,20\nКурская,20\n".encode("cp1251")
     with pytest.raises(rm.InputError, match=r"line 2.*encoding"):
@@ -78,6 +83,7 @@ def test_another_code_page_is_not_guessed(tmp_path):
         ("name,dwell\nA,20\nB,20\nTotal,40", "row 4.*summary"),
         ('name,dwell\n"A,20\nB,20\nC,20', "row 2: a quotation mark"),
         ("A,20\nB,20", "no header row"),
+        ("name,dwell\nÓpera,20\nArgüelles,20\n".encode() + b"caf\xe9,20", "line 4: the text is not UTF-8"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
         (b"x" * 5_000_001, "larger than the limit"),
     ],
@@ -107,7 +113,13 @@ def test_a_state_can_be_typed_in_the_usual_ways(typed):
 
 @pytest.mark.parametrize(
     ("typed", "message"),
-    [("1,2", "3 entries, found 2"), ("1,,2,3", "missing"), ("1,nan,2", "entry 2"), ("1,234;2;3", "may mean")],
+    [
+        ("1,2", "3 entries, found 2"),
+        ("1,,2,3", "missing"),
+        ("1,nan,2", "entry 2"),
+        ("1,(2),3", "entry 2"),
+        ("1,234;2;3", "may mean"),
+    ],
 )
 def test_a_doubtful_state_is_refused(typed, message):
     with pytest.raises(rm.InputError, match=message):
