@@ -29,7 +29,7 @@ def require_free(paths: Iterable[Path], overwrite: bool) -> None:
         if path.is_dir():
             raise InputError(f"{path} is a folder, not a file")
         if os.path.lexists(path) and not overwrite:
-            raise InputError(f"{path} already exists; choose another name, or overwrite it with --force")
+            raise InputError(f"{path} already exists; choose another name, or use --force (in Python, overwrite=True)")
         parent = next(folder for folder in path.absolute().parents if folder.exists())
         if not parent.is_dir() or not os.access(parent, os.W_OK):
             raise InputError(f"cannot write {path}: {parent} is not a writable folder")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from lmi.arrays import Array, symmetrised
 from lmi.errors import InfeasibleError, InputError, SolverError
@@ -126,6 +126,5 @@ def _cost_of(vertices: Sequence[Vertex], stage: Stage, K: Array, singular: Array
     if len(loops) == 1:
         return symmetrised(solve_discrete_lyapunov(loops[0].T, stages[0])) / np.outer(x, x)
     idle = [Vertex(loop, np.zeros((n, 1)), np.zeros((n, 0))) for loop in loops]
-    return common_cost(idle, [np.pad(weight, (0, 1)) + np.diag(np.eye(n + 1)[n]) for weight in stages])[0] / np.outer(
-        x, x
-    )
+    P, _ = common_cost(idle, [block_diag(weight, 1.0) for weight in stages])
+    return P / np.outer(x, x)

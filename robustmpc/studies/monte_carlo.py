@@ -208,9 +208,8 @@ def _same(experiment: Experiment) -> Experiment:
 
 
 def _perform(experiment: Experiment, task: Task, seed: int, each_step: Callable[[], None] | None = None) -> Outcome:
-    with one_thread(
-        always=True
-    ):  # a parallel factorisation rounds differently, and results must not depend on the cores
+    # A parallel factorisation rounds differently, and results must not depend on the cores.
+    with one_thread(always=True):
         trajectory, metrics = experiment.run(task.controller, seed, task.run, each_step)
     kept = trajectory if task.point == task.run == 0 else None
     return Outcome(task, metrics, dict(Counter(trajectory.guarantees)), float(trajectory.seconds.mean()), kept)

@@ -23,14 +23,17 @@ class System:
 
     @property
     def n_x(self) -> int:
+        """The number of states."""
         return len(self.vertices[0].A)
 
     @property
     def n_u(self) -> int:
+        """The number of inputs."""
         return self.vertices[0].B.shape[1]
 
     @property
     def n_w(self) -> int:
+        """The number of disturbances."""
         return self.vertices[0].Bw.shape[1]
 
     def __repr__(self) -> str:

@@ -69,6 +69,8 @@ def test_a_saved_table_controls_a_simulation(cli):
     assert cli("verify t.json --exact").code == 0
     assert cli(f"simulate {SMALL_LOOP} --table t.json --steps 5 --json").json["guarantees"] == {"certified": 5}
     assert "the table is for 6 states" in cli("simulate loop-18x14 --table t.json").err
+    for change, part in (("arrival_rate=[0.2,0.9]", "system"), ("u_bounds=[-5,5]", "limits")):
+        assert f"differ in their {part}" in cli(f"simulate {SMALL_LOOP} --table t.json --set {change}").err
 
 
 def test_bench_compares_solvers_saves_every_format_and_shows_a_failure_as_such(cli):

@@ -32,6 +32,27 @@ def default_table(mpc: RobustMPC, state: Array, entries: int = TABLE_ENTRIES) ->
     return mpc.tabulate(centre + np.outer(largest * TABLE_RATIO ** np.arange(entries), state - centre))
 
 
+def _require_same_problem(table: Specification, case: Specification) -> None:
+    """A table's guarantees, and its input limits, hold only for the problem that it was built for."""
+    if (table.n_x, table.n_u) != (case.n_x, case.n_u):
+        raise InputError(f"the table is for {table.n_x} states and {table.n_u} inputs, not this case's")
+
+    def parts(spec: Specification) -> dict[str, list[Any]]:
+        channels = [] if spec.channels is None else list(vars(spec.channels).values())
+        return {
+            "system": [matrix for vertex in spec.vertices for matrix in vertex] + channels,
+            "limits": [part for limit in spec.limits for part in (limit.C, limit.lower, limit.upper)],
+            "set-point": [spec.x_centre],
+        }
+
+    for (name, built), given in zip(parts(table).items(), parts(case).values(), strict=True):
+        if len(built) != len(given) or not all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0)
+            for a, b in zip(built, given, strict=True)
+        ):
+            raise InputError(f"the table and the case differ in their {name}; tabulate this case, with these options")
+
+
 @dataclass(frozen=True, eq=False)
 class _SaturatedGain:
     spec: Specification
@@ -59,13 +80,12 @@ class SystemExperiment(Experiment):
         system = mpc.system
         self.system, self.disturbance, self.horizon, self.table = system, disturbance, horizon, table
         self.mpc = mpc
-        if table is not None and (table._spec.n_x, table._spec.n_u) != (system.n_x, system.n_u):
-            raise InputError(f"the table is for {table._spec.n_x} states and {table._spec.n_u} inputs, not this case's")
+        if table is not None and isinstance(mpc, RobustMPC):
+            _require_same_problem(table._spec, mpc._spec)
         robust = isinstance(self.mpc, RobustMPC)
         self.controllers = ("robust", "table", "qp", "lqr", "none") if robust else ("qp", "none")
-        self.random = (robust and (len(system.vertices) > 1 or system.channels is not None)) or disturbance[
-            0
-        ] < disturbance[1]
+        uncertain = robust and (len(system.vertices) > 1 or system.channels is not None)
+        self.random = uncertain or disturbance[0] < disturbance[1]
         self.state_labels = [f"x{k}" for k in range(system.n_x)]
         self.input_labels = [f"u{k}" for k in range(system.n_u)]
 
