@@ -34,7 +34,7 @@ def run_command(line, cli):
     assert (result.out or result.err) and "Traceback" not in result.err
 
 
-@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run_and_print_what_their_comments_say(page, cli, capfd, tmp_path):
     write_feed(tmp_path / "feed.zip", 2000)
     names = {}
