@@ -6,13 +6,17 @@ import robustmpc as rm
 from robustmpc.files.output import markdown_text
 from robustmpc.studies.monte_carlo import Study
 
+BATCH = 8
+
 
 def run(quick: bool = False) -> str:
     experiment = rm.load_case("loop-18x14", {"stations": 5, "trains": 3, "steps": 2} if quick else {}).experiment()
-    study, seconds = Study([({}, experiment)], ["robust"], 2 if quick else 16, seed=0), []
-    for workers in (1, 2):
-        start = perf_counter()
-        list(study.execute(study.tasks, workers))
-        seconds.append(perf_counter() - start)
-    rows = [[str(k), f"{t:.3g}", f"{seconds[0] / t:.2f}"] for k, t in enumerate(seconds, 1)]
+    study, seconds = Study([({}, experiment)], ["robust"], 2 if quick else 32, seed=0), {1: 0.0, 2: 0.0}
+    # The two take turns, so that a drift in the machine's speed affects them alike.
+    for first in range(0, study.runs, BATCH):
+        for workers in seconds:
+            start = perf_counter()
+            list(study.execute(study.tasks[first : first + BATCH], workers))
+            seconds[workers] += perf_counter() - start
+    rows = [[str(k), f"{t:.3g}", f"{seconds[1] / t:.2f}"] for k, t in seconds.items()]
     return markdown_text(["Workers", f"{study.runs} runs of loop-18x14 (s)", "throughput"], rows)
