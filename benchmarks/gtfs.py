@@ -34,7 +34,7 @@ def write_feed(path: Path, stop_times: int) -> None:
 
 
 def timed_import(path: Path) -> tuple[float, float]:
-    import pandas  # noqa: F401  (a fixed cost, kept out of the time)
+    import gtfs_kit  # noqa: F401  (a fixed cost, kept out of the time)
 
     start = perf_counter()
     read_route(path, "1")

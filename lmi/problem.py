@@ -14,7 +14,7 @@ MARGIN = 1e-8
 
 
 def trace(matrix: Expression) -> Expression:
-    """Return the trace of a square expression, as a 1×1 expression."""
+    """Return the trace of a square `matrix` expression, as a 1×1 expression."""
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"a trace needs a square matrix, found {matrix.shape}")
     rows = np.eye(matrix.shape[0])[:, None, :]

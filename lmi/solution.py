@@ -28,6 +28,7 @@ class Timing:
 
     @property
     def total(self) -> float:
+        """The seconds of building, solving and checking together."""
         return self.build + self.solve + self.check
 
     def __add__(self, other: "Timing") -> "Timing":

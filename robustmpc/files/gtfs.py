@@ -3,7 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date
 from math import ceil
 from pathlib import Path
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError, unknown
+from robustmpc.files.gtfs_calendar import choose_day
 from robustmpc.files.gtfs_feed import Feed, Frame
 from robustmpc.systems import arguments
 
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _MAX_DEPARTURES = 5_000_000
 
 
@@ -54,7 +54,7 @@ def read_route(
     counts = Counter[str]()
     for trip, service in zip(served.trip_id, served.service_id, strict=True):
         counts[service] += len(starts[trip])
-    chosen, services = _day(feed, counts, day, label)
+    chosen, services = choose_day(feed, counts, day, label)
 
     stops = (
         feed.table("stops.txt", ["stop_id"], ["stop_name", "parent_station"])
@@ -225,51 +225,3 @@ def _starts(feed: Feed, calls: dict[str, tuple[Array, Array, Array]]) -> dict[st
     for trip, *period in zip(rows.trip_id, first, last, every, strict=True):
         repeated[trip].append(np.arange(*period))
     return {trip: np.concatenate(repeated.get(trip, [call[2][:1]])) for trip, call in calls.items()}
-
-
-def _day(feed: Feed, counts: Counter[str], wanted: str | None, label: str) -> tuple[date | None, set[str]]:
-    """Return the date, by default the first with the most departures, and the services that run on it."""
-    own = ("service_id", set(counts))
-    weekly = feed.table("calendar.txt", ["service_id", *_WEEKDAYS, "start_date", "end_date"], where=own, needed=False)
-    special = feed.table("calendar_dates.txt", ["service_id", "date", "exception_type"], where=own, needed=False)
-    periods = [
-        (row, _date(row.start_date, "calendar.txt"), _date(row.end_date, "calendar.txt")) for row in weekly.itertuples()
-    ]
-    exceptions: dict[date, dict[str, bool]] = defaultdict(dict)
-    for row in special.itertuples():
-        exceptions[_date(row.date, "calendar_dates.txt")][row.service_id] = row.exception_type == "1"
-
-    def running(day: date) -> set[str]:
-        usual = {
-            row.service_id: True
-            for row, first, last in periods
-            if first <= day <= last and getattr(row, _WEEKDAYS[day.weekday()]) == "1"
-        }
-        return {service for service, runs in (usual | exceptions.get(day, {})).items() if runs}
-
-    days = {first + timedelta(k) for _, first, last in periods for k in range(min(14, (last - first).days + 1))}
-    candidates = sorted(day for day in days | exceptions.keys() if running(day))
-    if not candidates:
-        if wanted is not None:
-            raise InputError(f"date: the feed has no calendar for route {label}")
-        return None, {max(counts, key=lambda service: counts[service])}
-    # Ordinary days come first: an exception often adds a service to one that it does not take away.
-    ordinary = [day for day in candidates if day not in exceptions] or candidates
-    busiest = max(ordinary, key=lambda day: sum(counts[service] for service in running(day)))
-    chosen = busiest if wanted is None else _date(wanted, "date")
-    if not running(chosen):
-        end = max([*candidates, *(last for *_, last in periods)])
-        raise InputError(
-            f"date: route {label} does not run on {chosen}; "
-            f"its calendar covers {candidates[0]} to {end}, so try {busiest}"
-        )
-    return chosen, running(chosen)
-
-
-def _date(given: str, where: str) -> date:
-    try:
-        if not re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d", given):
-            raise ValueError
-        return datetime.strptime(given.replace("-", ""), "%Y%m%d").date()
-    except ValueError:
-        raise InputError(f"{where}: {given!r} is not a date like 2021-03-15 or 20210315") from None

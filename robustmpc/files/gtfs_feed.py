@@ -1,4 +1,8 @@
-"""A GTFS feed, zipped or as a folder, read table by table. An archive is never extracted."""
+"""A GTFS feed, zipped or as a folder, read table by table. An archive is never extracted.
+
+gtfs-kit's own reader loads every table whole, takes UTF-8 alone, reads a name such as "NA" as missing, and names no row
+in an error. So the text is read here, and gtfs-kit is given tables that are already checked.
+"""
 
 import warnings
 import zipfile

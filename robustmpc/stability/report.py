@@ -65,6 +65,7 @@ class Report:
 
     @property
     def verdict(self) -> Literal["proved", "violated", "undecided"]:
+        """Violated if a required condition fails, proved if all of them hold, and otherwise undecided."""
         outcomes = {condition.holds for condition in self.conditions if condition.required}
         return "violated" if False in outcomes else "proved" if outcomes == {True} else "undecided"
 

@@ -25,10 +25,11 @@ class Polytope:
 
     @property
     def n_x(self) -> int:
+        """The number of states."""
         return self.A.shape[1]
 
     def contains(self, x: Any) -> bool:
-        """Return whether a state is in the set."""
+        """Return whether the state `x` is in the set."""
         return bool((self.A @ arguments.vector("x", x, self.n_x) <= self.b).all())
 
     def __repr__(self) -> str:
@@ -52,10 +53,11 @@ class Ellipsoid:
 
     @property
     def n_x(self) -> int:
+        """The number of states."""
         return len(self.P)
 
     def contains(self, x: Any) -> bool:
-        """Return whether a state is in the set."""
+        """Return whether the state `x` is in the set."""
         x = arguments.vector("x", x, self.n_x)
         return bool(x @ self.P @ x <= self.level)
 

@@ -69,6 +69,8 @@ def test_an_open_line_is_derived_from_a_folder(cli):
         ("--route R", {"trips": TABLES["trips"] + "\nring,wk,lap,0"}, "duplicate trip ids in trips.txt: 'lap'"),
         ("--route R", {"stop_times": TABLES["stop_times"].replace("24:01:00", "soon")}, "row 4, column 'arrival_time'"),
         ("--route R", {"stop_times": TABLES["stop_times"].replace("24:0", "00:0")}, "time runs backwards"),
+        ("--route R", {"calendar": TABLES["calendar"].replace("wk,1", "wk,yes")}, "row 2, column 'monday'"),
+        ("--route R", {"calendar": TABLES["calendar"].replace("1231", "1331")}, "row 2, column 'end_date'"),
         ("--route R", {"stops": ""}, "stops.txt is missing"),
     ],
 )
@@ -79,9 +81,19 @@ def test_a_doubtful_import_names_its_cause_and_writes_nothing(cli, options, chan
     assert [path.name for path in Path().iterdir()] == ["feed.zip"]
 
 
-def test_a_missing_extra_and_an_oversized_archive_are_refused(cli, monkeypatch):
+def test_calendar_exceptions_add_and_remove_days_also_without_a_weekly_calendar(cli):
+    exceptions = "service_id,date,exception_type\nwk,20200106,2\nwk,20200307,1"
+    write_feed(calendar_dates=exceptions)
+    assert cli("import-gtfs feed.zip --route R --json").json["date"] == "2020-01-07"
+    assert [cli(f"import-gtfs feed.zip --route R --date {day}").code for day in (20200106, 20200307)] == [2, 0]
+    write_feed(calendar_dates=exceptions, calendar="")
+    assert cli("import-gtfs feed.zip --route R --json").json["date"] == "2020-03-07"
+
+
+@pytest.mark.parametrize("library", ["pandas", "gtfs_kit"])
+def test_a_missing_extra_and_an_oversized_archive_are_refused(cli, monkeypatch, library):
     write_feed()
-    monkeypatch.setitem(sys.modules, "pandas", None)
+    monkeypatch.setitem(sys.modules, library, None)
     assert "pip install '.[gtfs]'" in cli("import-gtfs feed.zip --route R").err
     monkeypatch.setattr(gtfs_feed, "MAX_UNPACKED_BYTES", 100)
     assert "above the limit" in cli("import-gtfs feed.zip --route R").err
