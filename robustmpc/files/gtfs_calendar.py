@@ -57,7 +57,7 @@ def _table(feed: Feed, name: str, services: set[str], dates: list[str], flags: d
     for column in dates:
         days = [_date(cell, f"{feed.path}: {name}, row {row}, column {column!r}") for row, cell in rows[column].items()]
         rows[column] = [day.isoformat().replace("-", "") for day in days]
-    return rows
+    return rows.astype(dict.fromkeys(dates, str))
 
 
 def _date(given: str, where: str) -> date:
