@@ -1,12 +1,14 @@
 """The day on which a route is read, and the services that run on it."""
 
 import re
+import warnings
 from collections import Counter
 from datetime import date, datetime, timedelta
 from functools import cache
 
 from lmi.errors import InputError, missing_extra
 from robustmpc.files.gtfs_feed import Feed, Frame
+from robustmpc.files.text import InputNote
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -35,7 +37,10 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
     if not candidates:
         if wanted is not None:
             raise InputError(f"date: the feed has no calendar for route {label}")
-        return None, {max(counts, key=lambda service: counts[service])}
+        service = max(counts, key=lambda name: counts[name])
+        note = f"{feed.path}: no calendar has a day for route {label}; its busiest service, {service!r}, is used"
+        warnings.warn(note, InputNote, stacklevel=2)
+        return None, {service}
     # Ordinary days come first: an exception often adds a service to one that it does not take away.
     ordinary = [day for day in candidates if day not in exceptions] or candidates
     busiest = max(ordinary, key=lambda day: sum(counts[service] for service in running(day)))

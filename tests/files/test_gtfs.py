@@ -88,6 +88,8 @@ def test_calendar_exceptions_add_and_remove_days_also_without_a_weekly_calendar(
     assert [cli(f"import-gtfs feed.zip --route R --date {day}").code for day in (20200106, 20200307)] == [2, 0]
     write_feed(calendar_dates=exceptions, calendar="")
     assert cli("import-gtfs feed.zip --route R --json").json["date"] == "2020-03-07"
+    write_feed(calendar="")
+    assert "its busiest service, 'wk', is used" in cli("import-gtfs feed.zip --route R").err
 
 
 @pytest.mark.parametrize("library", ["pandas", "gtfs_kit"])
