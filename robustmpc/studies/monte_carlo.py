@@ -171,7 +171,9 @@ class Study:
         """Plot the headline metrics with their confidence intervals."""
         metrics = self.points[0][1].headline
         figure, axes = plots.grid(len(metrics), f"Means of {self.runs} runs, with {CONFIDENCE:.0%} intervals")
-        labels = ["\n".join(f"{key} = {value}" for key, value in parameters.items()) for parameters, _ in self.points]
+        labels = [plots.plain(", ".join(map(str, parameters.values()))) for parameters, _ in self.points]
+        shown = range(0, len(labels), 1 + len(labels) // 25)
+        crowded = len(shown) * max(map(len, labels)) > 48
         width = 0.8 / len(self.controllers)
         for axis, metric in zip(axes, metrics, strict=True):
             for k, controller in enumerate(self.controllers):
@@ -180,8 +182,8 @@ class Study:
                 tops = np.array([(s.confidence_intervals[metric] or (0, s.metrics[metric]))[1] for s in own])
                 places = np.arange(len(own)) - 0.4 + (k + 0.5) * width
                 axis.bar(places, means, 0.9 * width, yerr=tops - means, capsize=3, label=controller)
-            axis.set_xticks(range(len(labels)), [plots.plain(label) for label in labels], fontsize=8)
-            axis.set(title=metric.replace("_", " "), axisbelow=True)
+            axis.set_xticks(shown, [labels[k] for k in shown], fontsize=8, rotation=90 * crowded)
+            axis.set(title=metric.replace("_", " "), xlabel=plots.plain(", ".join(self.points[0][0])), axisbelow=True)
         plots.legend(figure, axes[0])
         return figure
 

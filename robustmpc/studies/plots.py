@@ -28,6 +28,7 @@ def grid(count: int, title: str, columns: int = 2, **options: Any) -> tuple[Figu
         axis.remove()
     for axis in axes[:count]:
         axis.grid(alpha=0.3)
+        axis.tick_params(labelbottom=True)
     figure.suptitle(plain(title))
     return figure, axes[:count]
 

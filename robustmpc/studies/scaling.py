@@ -155,13 +155,23 @@ class Benchmark:
         else:
             row.failure = "the solver gave no answer"
 
+    def _curves(self, solver: str) -> dict[int | None, list[Row]]:
+        """Return a solver's finished rows: per horizon, per fleet in a grid, and otherwise all in one curve."""
+        apart = self.model == "qp" or len({stations for stations, _ in self.sizes}) < len(self.sizes)
+        curves: dict[int | None, list[Row]] = {}
+        for row in sorted(self.rows, key=lambda row: row.size):
+            if row.solver == solver and row.samples:
+                curves.setdefault(row.size[1] if apart else None, []).append(row)
+        return curves
+
     def exponents(self) -> dict[str, float]:
-        """Return each solver's p in time ∝ stationsᵖ, fitted over its finished sizes."""
+        """Return each solver's p in time ∝ stationsᵖ: one least-squares slope for all of its curves."""
         fitted = {}
         for solver in self.solvers:
-            points = [(row.size[0], row.seconds) for row in self.rows if row.solver == solver and row.samples]
-            if len({stations for stations, _ in points}) > 1:
-                fitted[solver] = float(np.polyfit(np.log(points)[:, 0], np.log(points)[:, 1], 1)[0])
+            curves = [np.log([(row.size[0], row.seconds) for row in rows]) for rows in self._curves(solver).values()]
+            if centred := [points - points.mean(axis=0) for points in curves if len(points) > 1]:
+                stations, seconds = np.vstack(centred).T
+                fitted[solver] = float(stations @ seconds / (stations @ stations))
         return fitted
 
     def report(self) -> dict[str, Any]:
@@ -195,26 +205,17 @@ class Benchmark:
     def figure(self) -> plots.Figure:
         figure, (axis,) = plots.grid(1, "Time per checked step")
         exponents = self.exponents()
-        for solver in self.solvers:
-            if rows := sorted(
-                (row for row in self.rows if row.solver == solver and row.samples), key=lambda row: row.size
-            ):
-                spread = [
-                    [
-                        row.seconds - min(s.seconds for s in row.samples),
-                        max(s.seconds for s in row.samples) - row.seconds,
-                    ]
-                    for row in rows
-                ]
-                label = solver + (f" (slope {exponents[solver]:.1f})" if solver in exponents else "")
-                axis.errorbar(
-                    [row.size[0] for row in rows],
-                    [row.seconds for row in rows],
-                    np.transpose(spread),
-                    marker="o",
-                    capsize=2,
-                    label=label,
-                )
+        for k, solver in enumerate(self.solvers):
+            label = solver + (f" (slope {exponents[solver]:.1f})" if solver in exponents else "")
+            for second, rows in self._curves(solver).items():
+                x, y = [row.size[0] for row in rows], np.array([row.seconds for row in rows])
+                low, high = ([pick(s.seconds for s in row.samples) for row in rows] for pick in (min, max))
+                axis.errorbar(x, y, [y - low, high - y], marker="o", capsize=2, color=f"C{k}", label=label)
+                label = ""
+                if second is not None:
+                    name = f"horizon {second}" if self.model == "qp" else f"{second} trains"
+                    axis.annotate(name, (x[-1], y[-1]), (7, -3), textcoords="offset points", fontsize=8, color=f"C{k}")
+                    axis.margins(x=0.15)
         if self.model == "loop" and (known := sorted(PUBLISHED.keys() & set(self.sizes))):
             axis.plot(
                 [n for n, _ in known], [PUBLISHED[size][0] for size in known], "k:x", label="published (other hardware)"
