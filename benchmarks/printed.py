@@ -15,8 +15,10 @@ from robustmpc.files.output import markdown_text
 def once(size: tuple[int, int], solver: str) -> list[str]:
     start = perf_counter()
     result = attempt(printed_problem(*size, 3.2, np.linspace(2, 7, size[0])), solver)
-    value = "" if result.candidate is None else f"{result.candidate.objective:.6g}"
-    return [f"{perf_counter() - start:.3g}", f"{result.timing.solve:.3g}", value, result.failure or "passed"]
+    times = [f"{perf_counter() - start:.3g}", f"{result.timing.solve:.3g}"]
+    if result.candidate is None:
+        return [*times, "", "the solver gave no answer"]
+    return [*times, f"{result.candidate.objective:.6g}", result.failure or "passed"]
 
 
 def run(quick: bool = False) -> str:
