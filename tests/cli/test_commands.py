@@ -73,6 +73,15 @@ def test_a_saved_table_controls_a_simulation(cli):
         assert f"differ in their {part}" in cli(f"simulate {SMALL_LOOP} --table t.json --set {change}").err
 
 
+@pytest.mark.parametrize("other", ["u_norm=1", "x_bounds=[-1,1]"])
+def test_a_table_is_refused_for_another_kind_of_limit_with_the_same_numbers(cli, tmp_path, other):
+    system = "[system]\nA = [[0.9, 0], [0, 0.9]]\nB = [[1, 0], [0, 1]]\n[controller]\nQ = 1\nR = 0.01\n"
+    (tmp_path / "c.toml").write_text('format = 1\nmodel = "robust"\nstate = [5, 5]\n' + system)
+    assert cli("tabulate c.toml --set u_bounds=[-1,1] --entries 1 --out t.json").code == 0
+    assert cli("simulate c.toml --set u_bounds=[-1,1] --table t.json --steps 1").code == 0
+    assert "differ in their limits" in cli(f"simulate c.toml --set {other} --table t.json").err
+
+
 def test_bench_compares_solvers_saves_every_format_and_shows_a_failure_as_such(cli):
     result = cli("bench --sizes 6x4,7x5 --solvers structured,clarabel --gamma 2.6 --repeats 2 --out b --json").json
     assert [row["cost_bound"] for row in result["results"][:2]] == pytest.approx([209.390] * 2, rel=1e-4)

@@ -41,7 +41,11 @@ def _require_same_problem(table: Specification, case: Specification) -> None:
         channels = [] if spec.channels is None else list(vars(spec.channels).values())
         return {
             "system": [matrix for vertex in spec.vertices for matrix in vertex] + channels,
-            "limits": [part for limit in spec.limits for part in (limit.C, limit.lower, limit.upper)],
+            "limits": [
+                part
+                for limit in spec.limits
+                for part in (limit.signal == "input", limit.euclidean, limit.C, limit.lower, limit.upper)
+            ],
             "set-point": [spec.x_centre],
         }
 
