@@ -208,8 +208,10 @@ class Benchmark:
         for k, solver in enumerate(self.solvers):
             label = solver + (f" (slope {exponents[solver]:.1f})" if solver in exponents else "")
             for second, rows in self._curves(solver).items():
-                x, y = [row.size[0] for row in rows], np.array([row.seconds for row in rows])
-                low, high = ([pick(s.seconds for s in row.samples) for row in rows] for pick in (min, max))
+                x, records = [row.size[0] for row in rows], [row.record(self.model) for row in rows]
+                low, y, high = np.transpose(
+                    [(r["min_seconds"], r["median_seconds"], r["max_seconds"]) for r in records]
+                )
                 axis.errorbar(x, y, [y - low, high - y], marker="o", capsize=2, color=f"C{k}", label=label)
                 label = ""
                 if second is not None:
