@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from robustmpc.files import output
-from robustmpc.studies.scaling import hardware, versions
+from robustmpc.timing.benchmark import hardware, versions
 
 NAMES = ("peers", "printed", "long_lines", "threads", "table", "reliability", "qp", "overlap", "workers", "gtfs")
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from robustmpc.studies.scaling import THREAD_VARIABLES, Benchmark, Row, Size
+from robustmpc.timing.benchmark import THREAD_VARIABLES, Benchmark, Row, Size
 
 ONE_THREAD = dict.fromkeys(THREAD_VARIABLES, "1")
 

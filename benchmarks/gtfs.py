@@ -6,9 +6,9 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 
 from lmi.solvers.isolation import Worker
-from robustmpc.files.gtfs import read_route
+from robustmpc.files.gtfs.route import read_route
 from robustmpc.files.output import markdown_text
-from robustmpc.studies.timing import peak_memory
+from robustmpc.timing.samples import peak_memory
 
 STOPS = 25
 

@@ -6,8 +6,8 @@ import numpy as np
 
 import robustmpc as rm
 from papers import jin2022_big_m
+from robustmpc.cases.two_way import TwoWayCase
 from robustmpc.files.output import markdown_text
-from robustmpc.files.two_way_case import TwoWayCase
 
 
 def run(quick: bool = False) -> str:

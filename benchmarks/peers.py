@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import label, measure
 from robustmpc.files.output import markdown_text
-from robustmpc.studies.scaling import PUBLISHED, Row
+from robustmpc.timing.benchmark import PUBLISHED, Row
 
 SLOW_PEERS = ("clarabel", "cvxopt", "scs")
 

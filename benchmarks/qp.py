@@ -2,7 +2,7 @@
 
 from benchmarks.common import label, measure
 from robustmpc.files.output import markdown_text
-from robustmpc.studies.scaling import QP_SOLVERS
+from robustmpc.timing.benchmark import QP_SOLVERS
 
 
 def run(quick: bool = False) -> str:

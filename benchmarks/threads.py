@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.common import ONE_THREAD, label
 from lmi.solvers.isolation import Worker
 from robustmpc.files.output import markdown_text
-from robustmpc.studies.scaling import PUBLISHED, default_gamma
-from robustmpc.studies.timing import loop_step
+from robustmpc.timing.benchmark import PUBLISHED, default_gamma
+from robustmpc.timing.samples import loop_step
 
 
 def run(quick: bool = False) -> str:

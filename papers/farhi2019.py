@@ -4,7 +4,7 @@ import numpy as np
 
 import robustmpc as rm
 from papers.claims import Findings, differs, not_reproducible, reproduced
-from robustmpc.files.segment_case import SegmentCase
+from robustmpc.cases.segments import SegmentCase
 from robustmpc.studies.phases import figure
 
 EXAMPLE_7 = {1: (3, 73), 3: (9, 63), 5: (15, 54)}

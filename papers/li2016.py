@@ -5,8 +5,8 @@ import robustmpc as rm
 from papers.claims import Findings, differs, not_reproducible, reproduced
 from papers.li2016_printed import printed_problem
 from robustmpc.metro import LoopLine
-from robustmpc.studies.scaling import PUBLISHED
-from robustmpc.studies.timing import loop_controller, loop_state
+from robustmpc.timing.benchmark import PUBLISHED
+from robustmpc.timing.samples import loop_controller, loop_state
 
 
 def reproduce(slow: bool = False) -> Findings:

@@ -1,17 +1,17 @@
 """Robust MPC and stability verification, with a check on every answer."""
 
 from lmi.errors import Error, InfeasibleError, InputError, SolverError
-from robustmpc.controllers.feasibility import min_attenuation
-from robustmpc.controllers.qp import QPMPC
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.controllers.stage import Constraint
-from robustmpc.controllers.step import Step
-from robustmpc.controllers.table import EllipsoidTable
-from robustmpc.files.cases import load_case
+from robustmpc.cases.loading import load_case
+from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.qp.stage import Constraint
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.robust.feasibility import min_attenuation
+from robustmpc.controllers.robust.step import Step
+from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.files.certificates import load_certificate, load_table, save
-from robustmpc.stability.certificate import Certificate
+from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.report import Report
 from robustmpc.stability.gain import analyse_gain
-from robustmpc.stability.report import Report
 from robustmpc.stability.verify import verify_stability
 from robustmpc.studies.phases import traffic_phases
 from robustmpc.studies.simulation import simulate

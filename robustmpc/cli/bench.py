@@ -8,11 +8,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from lmi.errors import InputError
+from robustmpc.cases.loading import parse_value
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import progress_bar, show_json, show_table
 from robustmpc.files import output
-from robustmpc.files.cases import parse_value
-from robustmpc.studies.scaling import PUBLISHED, Benchmark, Size
+from robustmpc.timing.benchmark import PUBLISHED, Benchmark, Size
 
 _DEFAULTS = {
     "loop": (list(PUBLISHED), "structured,clarabel"),

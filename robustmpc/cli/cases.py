@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument
 
+from robustmpc.cases.loading import BUILT_IN, load_case
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json, show_table
 from robustmpc.files import output
-from robustmpc.files.cases import BUILT_IN, load_case
 from robustmpc.systems import arguments
 
 

@@ -6,11 +6,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lmi.errors import InputError
+from robustmpc.cases.from_gtfs import Demand, clock, table_path, write_case
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json
 from robustmpc.files import output, text
-from robustmpc.files.gtfs import read_route
-from robustmpc.files.gtfs_case import Demand, clock, table_path, write_case
+from robustmpc.files.gtfs.route import read_route
 
 
 def import_gtfs(

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lmi.errors import InputError
+from robustmpc.cases.base import Case
+from robustmpc.cases.loading import load_case, parse_value
 from robustmpc.files import text
-from robustmpc.files.case_model import Case
-from robustmpc.files.cases import load_case, parse_value
 from robustmpc.systems import arguments
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in case (see `robustmpc cases`) or a TOML file.")]

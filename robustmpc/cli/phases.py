@@ -1,10 +1,10 @@
 """robustmpc phases"""
 
 from lmi.errors import InputError
+from robustmpc.cases.segments import SegmentCase
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json, show_table
 from robustmpc.files import output
-from robustmpc.files.segment_case import SegmentCase
 from robustmpc.studies.phases import figure
 
 _COLUMNS = ("trains", "phase", "headway", "frequency", "dwell", "platform_dwell", "separation", "headway_variance")

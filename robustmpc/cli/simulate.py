@@ -10,11 +10,12 @@ from typing import Annotated, Any
 from typer import Option
 
 from lmi.errors import InputError
+from robustmpc.cases.fingerprint import fingerprint
+from robustmpc.cases.loading import load_case, parse_value
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import progress_bar, show_json, show_table
 from robustmpc.files import certificates
-from robustmpc.files.cases import load_case, parse_value
-from robustmpc.files.study_folder import StudyFolder, fingerprint
+from robustmpc.studies.folder import StudyFolder
 from robustmpc.studies.monte_carlo import Study, Summary, default_workers
 from robustmpc.systems import arguments
 

@@ -3,9 +3,9 @@
 from lmi.errors import InputError
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json, vector
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.controllers.step import Step
-from robustmpc.controllers.synthesis import GAP_TARGET
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.robust.step import Step
+from robustmpc.controllers.robust.synthesis import GAP_TARGET
 from robustmpc.files import certificates, output
 
 

@@ -7,10 +7,10 @@ from typer import Option
 from lmi.errors import InputError
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json, show_table
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.controllers.table import MAX_ENTRIES
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.robust.table import MAX_ENTRIES
 from robustmpc.files import certificates, output
-from robustmpc.studies.experiments.uncertain import TABLE_ENTRIES, default_table
+from robustmpc.studies.experiments.own_system import TABLE_ENTRIES, default_table
 from robustmpc.systems import arguments
 
 

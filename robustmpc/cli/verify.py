@@ -6,11 +6,11 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from lmi.errors import InfeasibleError, InputError
+from robustmpc.cases.loading import load_case, locate
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json
 from robustmpc.files import certificates, text
-from robustmpc.files.cases import load_case, locate
-from robustmpc.stability.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report
 
 
 def verify(

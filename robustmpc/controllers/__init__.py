@@ -1,1 +1,1 @@
-"""Controllers: robust LMI-MPC with its offline table, QP-MPC, and the search over overlapping pairs."""
+"""The controllers, one folder per family."""

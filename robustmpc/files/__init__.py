@@ -1,1 +1,1 @@
-"""Everything that is read from or written to disk: cases, station tables, feeds, certificates and results."""
+"""Formats: text, spreadsheets, station tables, matrices, feeds, certificates and output."""

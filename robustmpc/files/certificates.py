@@ -11,10 +11,10 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Design, Limit, Specification
-from robustmpc.controllers.specification import require_room
-from robustmpc.controllers.table import MAX_ENTRIES, EllipsoidTable
+from robustmpc.controllers.robust.specification import require_room
+from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
 from robustmpc.files import output, text
-from robustmpc.stability.certificate import Certificate
+from robustmpc.proofs.certificate import Certificate
 from robustmpc.systems import arguments
 from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lmi.errors import InputError
-from robustmpc.controllers.qp import QPMPC
-from robustmpc.controllers.stage import Constraint
+from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.metro.stations import MAX_STATIONS, chain, station_names
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem

@@ -7,8 +7,8 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
-from robustmpc.controllers.qp import QPMPC
-from robustmpc.controllers.stage import Constraint
+from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.metro.stations import MAX_STATIONS, chain, require_settling, station_names
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem, TimeVaryingSystem

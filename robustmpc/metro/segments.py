@@ -7,8 +7,8 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
+from robustmpc.proofs.report import Report
 from robustmpc.stability.growth import growth_rate, growth_report
-from robustmpc.stability.report import Report
 from robustmpc.systems import arguments
 from robustmpc.systems.max_affine import Branch, MaxAffineSystem
 

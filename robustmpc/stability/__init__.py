@@ -1,1 +1,1 @@
-"""Checks that need no trust in a solver: certificates, terminal conditions, invariant sets."""
+"""Questions about a closed loop. These modules gather evidence, and `robustmpc.proofs` judges it."""

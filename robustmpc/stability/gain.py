@@ -15,11 +15,11 @@ from lmi.formulations.data import Specification
 from lmi.formulations.kothare import dimensions
 from lmi.formulations.scaling import cost_estimate
 from lmi.solvers import require_memory
-from robustmpc.controllers.feasibility import largest_multiple
-from robustmpc.controllers.specification import specify
-from robustmpc.controllers.synthesis import Search
-from robustmpc.stability.certificate import Certificate
-from robustmpc.stability.modes import CIRCLE_TOLERANCE, spectral_radius
+from robustmpc.controllers.robust.feasibility import largest_multiple
+from robustmpc.controllers.robust.specification import specify
+from robustmpc.controllers.robust.synthesis import Search
+from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.modes import CIRCLE_TOLERANCE, spectral_radius
 from robustmpc.systems import arguments
 from robustmpc.systems.models import as_system
 

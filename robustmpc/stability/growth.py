@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lmi.arrays import Array
 from lmi.errors import SolverError
-from robustmpc.stability.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report
 from robustmpc.systems.max_affine import MaxAffineSystem
 
 _TOLERANCE = 1e-7

@@ -4,9 +4,9 @@ from typing import Any
 
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, SolverError
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.stability.modes import CIRCLE_TOLERANCE, worst_fixed_mode
-from robustmpc.stability.report import Condition, Report
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.proofs.modes import CIRCLE_TOLERANCE, worst_fixed_mode
+from robustmpc.proofs.report import Condition, Report
 
 
 def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:

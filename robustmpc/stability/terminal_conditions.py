@@ -10,10 +10,10 @@ from lmi.arrays import Array, diagonal_scale
 from lmi.errors import InfeasibleError, SolverError
 from lmi.formulations.data import Vertex
 from lmi.formulations.lyapunov import local_gain
-from robustmpc.controllers.stage import Stage
-from robustmpc.stability.invariant import TOLERANCE, headroom
-from robustmpc.stability.report import Condition
-from robustmpc.stability.terminal import balanced, best_gain, closed_cost, optimal_cost, usable_inputs
+from robustmpc.controllers.qp.stage import Stage
+from robustmpc.controllers.qp.terminal import balanced, best_gain, closed_cost, optimal_cost, usable_inputs
+from robustmpc.proofs.report import Condition
+from robustmpc.systems.invariant import TOLERANCE, headroom
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
 Region = Polytope | Ellipsoid | None

@@ -8,12 +8,12 @@ import numpy as np
 
 from lmi.arrays import Array, diagonal_scale, root
 from lmi.errors import InfeasibleError, InputError, SolverError
-from robustmpc.controllers.qp import QPMPC
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.stability.modes import CIRCLE_TOLERANCE, spectral_radius, worst_fixed_mode
-from robustmpc.stability.report import Condition, Report
+from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.qp.terminal import best_gain, closed_cost
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.proofs.modes import CIRCLE_TOLERANCE, spectral_radius, worst_fixed_mode
+from robustmpc.proofs.report import Condition, Report
 from robustmpc.stability.robust_conditions import robust_report
-from robustmpc.stability.terminal import best_gain, closed_cost
 from robustmpc.stability.terminal_conditions import terminal_conditions
 from robustmpc.systems import arguments
 from robustmpc.systems.sets import Polytope

@@ -1,1 +1,1 @@
-"""Closed-loop simulation, Monte-Carlo studies, timing benchmarks and their plots."""
+"""Closed-loop simulation, Monte-Carlo studies and their plots."""

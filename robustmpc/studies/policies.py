@@ -9,10 +9,10 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.formulations.data import Specification
-from robustmpc.controllers.overlap import OverlapMPC
-from robustmpc.controllers.qp import QPMPC
-from robustmpc.controllers.robust import RobustMPC, relaxations
-from robustmpc.controllers.table import EllipsoidTable
+from robustmpc.controllers.overlap.controller import OverlapMPC
+from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.robust.controller import RobustMPC, relaxations
+from robustmpc.controllers.robust.table import EllipsoidTable
 
 
 class Action(NamedTuple):

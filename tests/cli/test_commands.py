@@ -9,8 +9,8 @@ import pytest
 import typer
 from examples import SMALL_LOOP
 
+from robustmpc.cases.loading import BUILT_IN
 from robustmpc.cli import app
-from robustmpc.files.cases import BUILT_IN
 
 
 def test_the_demo_is_certified_at_every_step_and_matches_the_paper(cli):

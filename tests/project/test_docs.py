@@ -8,8 +8,8 @@ import typer
 from examples import ROOT
 
 from benchmarks.gtfs import write_feed
+from robustmpc.cases.loading import MODELS, _keys
 from robustmpc.cli import app
-from robustmpc.files.cases import MODELS, _keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "papers").glob("*.md"))]
 COMMANDS = typer.main.get_command(app).commands

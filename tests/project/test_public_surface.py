@@ -1,10 +1,12 @@
-"""What users' programs rely on. A line may be added to public_surface.txt, but never changed or removed."""
+"""What users' programs rely on. public_surface.txt may gain lines, and a signature in it optional arguments."""
 
+import ast
 import inspect
 from dataclasses import fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 
+import pytest
 import typer
 from examples import SMALL_LOOP
 
@@ -13,14 +15,14 @@ import robustmpc as rm
 from benchmarks.gtfs import write_feed
 from lmi.solution import Timing
 from robustmpc import metro
+from robustmpc.cases.loading import BUILT_IN, MODELS, _keys
 from robustmpc.cli import app
-from robustmpc.controllers.feasibility import Attenuation
-from robustmpc.controllers.overlap import OverlapMPC, OverlapPlan
-from robustmpc.controllers.qp import Plan
-from robustmpc.files.cases import BUILT_IN, MODELS, _keys
+from robustmpc.controllers.overlap.controller import OverlapMPC, OverlapPlan
+from robustmpc.controllers.qp.controller import Plan
+from robustmpc.controllers.qp.terminal import Terminal
+from robustmpc.controllers.robust.feasibility import Attenuation
+from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
-from robustmpc.stability.report import Condition
-from robustmpc.stability.terminal import Terminal
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
 
@@ -86,8 +88,54 @@ def surface(cli):
     return set(lines)
 
 
-def test_the_public_surface_is_the_pinned_one(cli):
-    assert surface(cli) == set(Path(__file__).with_name("public_surface.txt").read_text("utf-8").splitlines())
+def parameters(line):
+    """Return a line's positional parameters in order, then its others, each as (name, default)."""
+    found = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    names = [argument.arg for argument in found.posonlyargs + found.args]
+    defaults = [None] * (len(names) - len(found.defaults)) + [ast.unparse(value) for value in found.defaults]
+    keywords = [(a.arg, d and ast.unparse(d)) for a, d in zip(found.kwonlyargs, found.kw_defaults, strict=True)]
+    stars = [(stars + a.arg, "") for stars, a in (("*", found.vararg), ("**", found.kwarg)) if a]
+    return list(zip(names, defaults, strict=True)), keywords + stars
+
+
+def keeps(released, present):
+    """Return whether every call that fitted the released line still fits, with the same meaning."""
+    if "(" not in released or "(" not in present:
+        return released == present
+    (positional, others), (now_positional, now_others) = parameters(released), parameters(present)
+    added = now_positional[len(positional) :] + [item for item in now_others if item not in others]
+    return (
+        now_positional[: len(positional)] == positional
+        and [item for item in now_others if item in others] == others
+        and all(default is not None for _, default in added)
+    )
+
+
+def test_the_public_surface_keeps_all_that_is_pinned_and_has_no_unpinned_name(cli):
+    lines = Path(__file__).with_name("public_surface.txt").read_text("utf-8").splitlines()
+    pinned, present = ({line.partition("(")[0]: line for line in group} for group in (lines, surface(cli)))
+    assert [line for name, line in pinned.items() if not keeps(line, present.get(name, ""))] == []
+    assert "\n".join(sorted(present[name] for name in present.keys() - pinned.keys())) == ""
+
+
+@pytest.mark.parametrize(
+    ("present", "kept"),
+    [
+        ("f(a, b=1, *, c=2, d=3)", True),
+        ("f(a, b=1, *, c=2, new=None, d=3)", True),
+        ("f(a, b=1, new=None, *, c=2, d=3)", True),
+        ("f(a, new=None, b=1, *, c=2, d=3)", False),
+        ("f(a, b=1, *, c=2, d=3, new)", False),
+        ("f(a, b=1, *, d=3, c=2)", False),
+        ("f(a, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2, d=3)", False),
+        ("f(a, b=5, *, c=2, d=3)", False),
+        ("f(x, b=1, *, c=2, d=3)", False),
+        ("", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(present, kept):
+    assert keeps("f(a, b=1, *, c=2, d=3)", present) == kept
 
 
 def test_every_public_function_documents_each_of_its_arguments():

@@ -4,7 +4,7 @@ import pytest
 from examples import INTEGRATOR, loop, random_system, random_weight
 
 import robustmpc as rm
-from robustmpc.stability import invariant
+from robustmpc.systems import invariant
 
 K_LQR, P_LQR, _ = control.dlqr(INTEGRATOR.A, INTEGRATOR.B, np.eye(2), 1)
 AUTO = {"terminal_cost": "auto", "terminal_set": "auto"}

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
-from robustmpc.controllers.robust import RobustMPC
-from robustmpc.controllers.table import EllipsoidTable
+from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro.loop import LoopLine
 from robustmpc.studies import plots
-from robustmpc.studies.experiments.uncertain import SystemExperiment
+from robustmpc.studies.experiments.own_system import SystemExperiment
 from robustmpc.studies.simulation import Plant, Trajectory
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
-from robustmpc.controllers.overlap import OverlapMPC
+from robustmpc.controllers.overlap.controller import OverlapMPC
 from robustmpc.metro.power import Substations
 from robustmpc.metro.two_way import TwoWayLine
 from robustmpc.studies import plots

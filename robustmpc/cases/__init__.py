@@ -1,0 +1,1 @@
+"""Case files: their loading, one module per model, and the built-in ones."""

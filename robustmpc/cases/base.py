@@ -1,0 +1,108 @@
+"""What every kind of case shares."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
+
+from lmi.arrays import Array
+from lmi.errors import InputError
+from robustmpc.cases.fingerprint import settings
+from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.proofs.report import Report
+from robustmpc.stability.verify import verify_stability
+from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.simulation import MAX_STEPS
+from robustmpc.systems import arguments
+from robustmpc.systems.sets import Ellipsoid, Polytope
+
+FORMAT = 1
+
+
+def _range(pair: list[float]) -> tuple[float, float]:
+    if len(pair) != 2 or pair[0] > pair[1]:
+        raise ValueError("must be [low, high]")
+    return pair[0], pair[1]
+
+
+#: Numbers, vectors and matrices are checked by the class that takes them. TOML has no null, so "none" stands for it.
+Value = Annotated[
+    Any, BeforeValidator(lambda value: None if isinstance(value, str) and value.lower() == "none" else value)
+]
+Range = Annotated[list[float], AfterValidator(_range)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True)
+
+    def pick(self, *, without: tuple[str, ...] = ()) -> dict[str, Any]:
+        """Return the keys as arguments for the class that they describe."""
+        return {name: value for name, value in self if name not in without}
+
+
+class Simulation(Section):
+    steps: int = Field(default=20, ge=1, le=MAX_STEPS)
+    seed: int = Field(default=0, ge=0)
+
+
+class TerminalKeys(Section):
+    terminal_set: Value = None
+    terminal_cost: Value = None
+    terminal_gain: Value = None
+
+    def pick(self, *, without: tuple[str, ...] = ()) -> dict[str, Any]:
+        keys, region = super().pick(without=without), self.terminal_set
+        if isinstance(region, dict):
+            if region.keys() == {"A", "b"}:
+                keys["terminal_set"] = Polytope(**region)
+            elif region.keys() in ({"P"}, {"P", "level"}):
+                keys["terminal_set"] = Ellipsoid(**region)
+            else:
+                raise InputError(
+                    f"terminal_set as a table needs the keys A and b, or P and level, found {list(region)}"
+                )
+        return keys
+
+
+class Case(Section, ABC):
+    """A model with its controller, its initial state and its disturbances. Get one from `load_case`."""
+
+    format: Literal[1]
+    model: str
+    description: str = ""
+    state: Value = None
+    simulation: Simulation = Simulation()
+    _folder: Path = PrivateAttr(Path())
+
+    @abstractmethod
+    def build(self) -> Any:
+        """Return the case's controller."""
+
+    @abstractmethod
+    def experiment(self, table: EllipsoidTable | None = None) -> Experiment:
+        """Return the closed-loop experiment. `table` is the offline table of a robust case."""
+
+    @property
+    @abstractmethod
+    def n_x(self) -> int:
+        """The number of states."""
+
+    def initial_state(self) -> Array:
+        """Return the state at which to solve, verify and start a run."""
+        return self._default_state() if self.state is None else arguments.vector("state", self.state, self.n_x)
+
+    def verify(self, *, exact: bool = False) -> Report:
+        """Check the stability conditions at the case's state, or at every feasible state if it gives none."""
+        return verify_stability(self.build(), self._verified_state(), exact=exact)
+
+    def contents(self) -> dict[str, Any]:
+        """Return all the data that the case rests on, with that of the files it refers to."""
+        return dict(settings(self))
+
+    def _verified_state(self) -> Array | None:
+        return self.initial_state()
+
+    def _default_state(self) -> Array:
+        return np.zeros(self.n_x)

@@ -1,0 +1,107 @@
+"""An imported route as a commented case file and its station table."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from lmi.errors import InputError
+from robustmpc.cases.base import FORMAT
+from robustmpc.files import output
+from robustmpc.files.gtfs.route import Route
+from robustmpc.metro import LoopLine, OpenLine
+
+_ASSUMED = "ASSUMPTION: GTFS has no such data"
+#: The headway of an open line may shrink by this many seconds, or by half if that is less.
+_HEADWAY_SLACK = 20.0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a feed does not say. None takes the default, which the case then marks as an assumption."""
+
+    arrival_rate: tuple[float, float] | None = None
+    alighting_share: float | None = None
+    boarding_time: float | None = None
+
+
+def table_path(case: Path) -> Path:
+    return case.with_name(f"{case.stem}-stations.csv")
+
+
+def clock(seconds: float) -> str:
+    return f"{int(seconds // 3600):02}:{int(seconds % 3600 // 60):02}"
+
+
+def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> None:
+    """Write a loop as a robust-MPC case and an open line as a QP-MPC case. The defaults are those of the papers."""
+    count, table = len(route.names), table_path(path)
+    low, high = demand.arrival_rate or (0.2, 0.5)
+    share = 0.05 if demand.alighting_share is None else demand.alighting_share
+    boarding = (0.2 if route.loop else 0.02) if demand.boarding_time is None else demand.boarding_time
+    # Building the line refuses values that the case could not run with.
+    LoopLine(count, 1, (low, high), boarding)
+    OpenLine([low], share)
+    if route.loop and route.trains >= count:
+        raise InputError(
+            f"the loop needs {route.trains} trains on {count} stations at this headway, and the model needs "
+            "fewer trains than stations; choose a quieter --window"
+        )
+
+    def source(value: object) -> str:
+        return _ASSUMED if value is None else "as given at the import"
+
+    when = f"{route.date or 'no calendar'}, {clock(route.window[0])}-{clock(route.window[1])}"
+    head = f"""\
+# Imported from a GTFS feed ({when}). Times are in seconds.
+# Headway {route.headway:g}, {"lap" if route.loop else "trip"} {route.trip_time:g}, about {route.trains} trains.
+format = {FORMAT}
+model = "{"loop" if route.loop else "open-line"}"
+description = {json.dumps(f"Route {route.route}", ensure_ascii=False)}
+"""
+    line = f"""
+[line]
+# Names, run times and dwell times in the table are from the feed.
+# Its arrival rates: {source(demand.arrival_rate)}.
+# Its alighting shares: {source(demand.alighting_share)}.
+table = {json.dumps(table.name, ensure_ascii=False)}
+boarding_time = {boarding!r}  # per passenger; {source(demand.boarding_time)}
+"""
+    if route.loop:
+        body = f"""{line}trains = {route.trains}  # the lap over the headway, rounded up
+
+[controller]
+gamma = "auto"  # 10% above the smallest feasible
+Q = 0.1
+R = 0.1
+u_bounds = [-20, 25]  # {_ASSUMED}
+
+[simulation]
+steps = {2 * count}  # two laps
+disturbance = [2, 7]  # {_ASSUMED}
+"""
+    else:
+        slack = min(_HEADWAY_SLACK, route.headway / 2)
+        state = [slack if k == 2 * (count // 2) else 0 for k in range(2 * count)]
+        body = f"""# (delay, load error) at each station: one late train, as an example.
+state = {state}
+{line}headway = {route.headway!r}
+min_headway = {route.headway - slack!r}  # {_ASSUMED}
+load_margin = 50  # passengers; {_ASSUMED}
+u_bounds = [-20, 25]  # {_ASSUMED}
+flow_bounds = [-30, 0]  # passengers; {_ASSUMED}
+
+[controller]
+horizon = 3
+terminal_set = "origin"
+
+[simulation]
+steps = 20
+noise = [0, 5]  # added to every run and dwell; {_ASSUMED}
+"""
+    header = ["name", "run_time", "dwell", "arrival_rate_min", "arrival_rate_max", "alighting_share"]
+    rows = [
+        [name, run, dwell, low, high, share]
+        for name, run, dwell in zip(route.names, route.run_time, route.dwell, strict=True)
+    ]
+    output.write(table, output.csv_text(header, rows), overwrite)
+    output.write(path, head + body, overwrite)

@@ -1,0 +1,47 @@
+"""What the cases that can take a station table share."""
+
+from functools import cached_property
+from typing import Any
+
+from pydantic import Field
+
+from lmi.arrays import Array
+from lmi.errors import InputError
+from robustmpc.cases.base import Case, Section, Value
+from robustmpc.cases.fingerprint import settings
+from robustmpc.files.stations import StationTable, read_station_table
+from robustmpc.systems import arguments
+
+
+class StationKeys(Section):
+    table: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    names: list[str] | None = None
+    arrival_rate: Value = None
+    demand_scale: float = Field(default=1.0, ge=0)
+
+
+class LineCase(Case):
+    line: StationKeys
+
+    @cached_property
+    def _table(self) -> StationTable | None:
+        keys = self.line
+        return None if keys.table is None else read_station_table(self._folder / keys.table, keys.encoding, keys.sheet)
+
+    def contents(self) -> dict[str, Any]:
+        return super().contents() | {"table": settings(self._table)}
+
+    def _column(self, name: str, *, required: bool = True) -> Any:
+        """Return a value from the case or from the table. Having it in both would leave one of them silently unused."""
+        own, tabled = getattr(self.line, name), getattr(self._table, name, None)
+        if own is not None and tabled is not None:
+            advice = "; demand_scale scales the table's rates" if name == "arrival_rate" else ""
+            raise InputError(f"line.{name} is given in both the case and {self.line.table}; keep one{advice}")
+        if own is None and tabled is None and required:
+            raise InputError(f"line.{name} is missing: give it in the case or as a column of a station table")
+        return own if tabled is None else tabled
+
+    def _rates(self) -> Array:
+        return self.line.demand_scale * arguments.array("arrival_rate", self._column("arrival_rate"))

@@ -1,0 +1,1 @@
+"""MPC by one quadratic program per step."""

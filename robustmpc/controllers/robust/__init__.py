@@ -1,0 +1,1 @@
+"""Robust MPC by one LMI problem per step, and its offline table."""

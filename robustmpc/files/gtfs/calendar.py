@@ -1,0 +1,74 @@
+"""The day on which a route is read, and the services that run on it."""
+
+import re
+import warnings
+from collections import Counter
+from datetime import date, datetime, timedelta
+from functools import cache
+
+from lmi.errors import InputError, missing_extra
+from robustmpc.files.gtfs.feed import Feed, Frame
+from robustmpc.files.text import InputNote
+
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+
+
+def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str) -> tuple[date | None, set[str]]:
+    """Return the date, by default the first with the most departures, and the services that run on it.
+
+    `counts` has the route's departures under each service.
+    """
+    try:
+        import gtfs_kit
+    except ImportError:
+        raise missing_extra("reading a GTFS feed", "gtfs") from None
+    weekly = _table(feed, "calendar.txt", set(counts), ["start_date", "end_date"], dict.fromkeys(_WEEKDAYS, "01"))
+    special = _table(feed, "calendar_dates.txt", set(counts), ["date"], {"exception_type": "12"})
+    calendar = gtfs_kit.Feed(dist_units="km", calendar=weekly, calendar_dates=special)
+
+    @cache
+    def running(day: date) -> set[str]:
+        return set(calendar.get_active_services(day.isoformat().replace("-", "")))
+
+    periods = [(date.fromisoformat(row.start_date), date.fromisoformat(row.end_date)) for row in weekly.itertuples()]
+    exceptions = set(map(date.fromisoformat, special.date))
+    days = {first + timedelta(k) for first, last in periods for k in range(min(14, (last - first).days + 1))}
+    candidates = sorted(filter(running, days | exceptions))
+    if not candidates:
+        if wanted is not None:
+            raise InputError(f"date: the feed has no calendar for route {label}")
+        service = max(counts, key=lambda name: counts[name])
+        note = f"{feed.path}: no calendar has a day for route {label}; its busiest service, {service!r}, is used"
+        warnings.warn(note, InputNote, stacklevel=2)
+        return None, {service}
+    # Ordinary days come first: an exception often adds a service to one that it does not take away.
+    ordinary = [day for day in candidates if day not in exceptions] or candidates
+    busiest = max(ordinary, key=lambda day: sum(counts[service] for service in running(day)))
+    chosen = busiest if wanted is None else _date(wanted, "date")
+    if not running(chosen):
+        end = max([*candidates, *(last for _, last in periods)])
+        raise InputError(
+            f"date: route {label} does not run on {chosen}; "
+            f"its calendar covers {candidates[0]} to {end}, so try {busiest}"
+        )
+    return chosen, running(chosen)
+
+
+def _table(feed: Feed, name: str, services: set[str], dates: list[str], flags: dict[str, str]) -> Frame:
+    """Return the services' rows as gtfs-kit takes them: dates as YYYYMMDD, and each flag as one of its two digits."""
+    rows = feed.table(name, ["service_id", *flags, *dates], where=("service_id", services), needed=False).copy()
+    for column, digits in flags.items():
+        rows[column] = feed.numbers(name, rows[column], rf"([{digits}])(?:\.0*)?", " or ".join(digits))[:, 0]
+    for column in dates:
+        days = [_date(cell, f"{feed.path}: {name}, row {row}, column {column!r}") for row, cell in rows[column].items()]
+        rows[column] = [day.isoformat().replace("-", "") for day in days]
+    return rows.astype(dict.fromkeys(dates, str))
+
+
+def _date(given: str, where: str) -> date:
+    try:
+        if not re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d", given):
+            raise ValueError
+        return datetime.strptime(given.replace("-", ""), "%Y%m%d").date()
+    except ValueError:
+        raise InputError(f"{where}: {given!r} is not a date like 2021-03-15 or 20210315") from None
