@@ -19,13 +19,6 @@ class PolytopicProblem:
     limit: Array
     x: Array
 
-    def in_units(self, states: Array, size: float) -> "PolytopicProblem":
-        """Return the same problem with each state multiplied by `states`, and state and limits by `size`."""
-        vertices = [(states[:, None] * A / states, states[:, None] * B) for A, B in self.vertices]
-        return PolytopicProblem(
-            vertices, self.Q / np.outer(states, states), self.R, size * self.limit, size * states * self.x
-        )
-
     def violation(self, K: Array, P: Array, bound: float) -> float:
         """Return the largest relative violation of the decrease, the containment and the limits."""
         scale = np.sqrt(np.abs(np.diag(P)))
@@ -42,6 +35,11 @@ class PolytopicProblem:
         return float(max(growth, self.x @ P @ self.x / bound, peaks.max())) - 1
 
 
+def square_root(weight: Array) -> Array:
+    values, vectors = np.linalg.eigh(weight)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
 def solve(problem: PolytopicProblem, solver: str = "CLARABEL") -> tuple[str, tuple[Array, Array, float] | None]:
     """Return cvxpy's status and, if it says optimal, (K, P, bound)."""
     n, m = problem.vertices[0][1].shape
@@ -49,12 +47,12 @@ def solve(problem: PolytopicProblem, solver: str = "CLARABEL") -> tuple[str, tup
     Y, alpha, x = cp.Variable((m, n)), cp.Variable(), problem.x[:, None]
     constraints = [
         cp.bmat([[np.ones((1, 1)), x.T], [x, X]]) >> 0,
-        cp.bmat([[Z, Y], [Y.T, X]]) >> 0,
-        cp.diag(Z) <= problem.limit**2,
     ]
+    if np.isfinite(problem.limit).all():
+        constraints += [cp.bmat([[Z, Y], [Y.T, X]]) >> 0, cp.diag(Z) <= problem.limit**2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        cost = cp.vstack([sqrtm(problem.Q).real @ X, sqrtm(problem.R).real @ Y])
+        cost = cp.vstack([square_root(problem.Q) @ X, square_root(problem.R) @ Y])
         for A, B in problem.vertices:
             following, zero = A @ X + B @ Y, np.zeros((n, n + m))
             rows = [[X, following.T, cost.T], [following, X, zero], [cost, zero.T, alpha * np.eye(n + m)]]

@@ -5,20 +5,24 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.common import ONE_THREAD
+from lmi import evidence
 from lmi.errors import SolverError
-from lmi.solvers import attempt
+from lmi.solvers import Settings
+from lmi.solvers import run as run_solver
 from lmi.solvers.isolation import Worker
 from papers.li2016_printed import printed_problem
 from robustmpc.files.output import markdown_text
 
 
 def once(size: tuple[int, int], solver: str) -> list[str]:
-    start = perf_counter()
-    result = attempt(printed_problem(*size, 3.2, np.linspace(2, 7, size[0])), solver)
-    times = [f"{perf_counter() - start:.3g}", f"{result.timing.solve:.3g}"]
-    if result.candidate is None:
+    start, problem = perf_counter(), printed_problem(*size, 3.2, np.linspace(2, 7, size[0]))
+    rows = [np.ones(matrix.order) for matrix in problem.inequalities.values()]
+    claim = run_solver(problem, solver, Settings(rows, [0.0 if solver == "structured" else 1e-8] * len(rows)))
+    broken = evidence.failures(problem, claim.points[-1]) if claim.points else None
+    times = [f"{perf_counter() - start:.3g}", f"{claim.timing.solve:.3g}"]
+    if broken is None:
         return [*times, "", "the solver gave no answer"]
-    return [*times, f"{result.candidate.objective:.6g}", result.failure or "passed"]
+    return [*times, f"{problem.cost @ claim.points[-1]:.6g}", f"breaks {broken[0]}" if broken else "passed"]
 
 
 def run(quick: bool = False) -> str:

@@ -1,75 +1,60 @@
-"""Random problems, some badly scaled and some infeasible: our outcomes beside those of plain cvxpy."""
+"""Questions with known answers on slow, stiff and badly realised plants, and plain cvxpy on the robust steps."""
 
+import warnings
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import robustmpc as rm
-from benchmarks import plain_cvxpy
-from benchmarks.plain_cvxpy import PolytopicProblem
+from benchmarks import plain_cvxpy, questions
+from robustmpc.files.output import markdown_text
 
+QUESTIONS = (*questions.STEPS, *questions.OTHERS)
+OUTCOMES = ("right", "loose", "undecided", "wrong")
 #: cvxpy's answers count as wrong only past this relative violation. Ours must have none, in exact arithmetic.
 LENIENCE = 1e-6
-OUTCOMES = ("solved", "fails the check", "bound off by over 1e-4", "infeasible", "wrong infeasible", "undecided")
 
 
-def draw(seed: int) -> tuple[PolytopicProblem, np.ndarray, float]:
-    """Return a well-scaled problem, and the units and size in which it is posed: bad ones half of the time."""
-    rng = np.random.default_rng(seed)
-    n = int(rng.integers(2, 13))
-    m, count = int(rng.integers(1, min(n, 4) + 1)), int(rng.integers(1, 9))
-    A, B = rng.normal(size=(n, n)), rng.normal(size=(n, m))
-    A *= rng.uniform(0.6, 1.4) / np.abs(np.linalg.eigvals(A)).max()
-    spread = 10 ** rng.uniform(-2.5, -0.5)
-    vertices = [
-        (A + spread * rng.normal(size=(n, n)) / np.sqrt(n), B + spread * rng.normal(size=(n, m))) for _ in range(count)
-    ]
-    half = rng.normal(size=(n, n))
-    Q, R = half @ half.T / n + 0.1 * np.eye(n), np.diag(10 ** rng.uniform(-2, 1, m))
-    problem = PolytopicProblem(vertices, Q, R, 10 ** rng.uniform(-1, 1, m), rng.normal(size=n))
-    if rng.random() < 0.5:
-        return problem, np.ones(n), 1.0
-    return problem, 10 ** rng.uniform(-4, 4, n), 10 ** rng.uniform(-6, 4)
-
-
-def judge(seed: int) -> tuple[str, str]:
-    """Return our outcome and cvxpy's. Either side's checked answer, in any units, refutes an "infeasible"."""
-    tidy, units, size = draw(seed)
-    posed = tidy.in_units(units, size)
-    status, answer = plain_cvxpy.solve(posed)
-    reference = answer if size == 1 else plain_cvxpy.solve(tidy)[1]
-    known = [reference[2] * size**2] if reference is not None and tidy.violation(*reference) < 1e-7 else []
-
+def judge(seed: int) -> str:
+    """Return the outcome of one question. The seed picks its kind in turn, and all that is random in it."""
+    kind, rng = seed % len(QUESTIONS), np.random.default_rng(seed)
     try:
-        mpc = rm.RobustMPC(rm.PolytopicSystem(posed.vertices), posed.Q, posed.R, u_bounds=(-posed.limit, posed.limit))
-        step = mpc.solve(posed.x)
-    except rm.InfeasibleError:
-        ours = "wrong infeasible" if known else "infeasible"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            if kind < len(questions.STEPS):
+                return questions.step(*questions.STEPS[kind](rng))
+            return questions.OTHERS[kind - len(questions.STEPS)](rng)
     except rm.SolverError:
-        ours = "undecided"
-    else:
-        sound = step.certificate.check(exact=True).verdict == "proved"
-        if sound and posed.violation(step.K, step.P, step.cost_bound) < 1e-9:
-            known.append(step.cost_bound)
-            ours = _accuracy(step.cost_bound, known)
-        else:
-            ours = "fails the check"
-
-    if answer is not None:
-        return ours, _accuracy(answer[2], known) if posed.violation(*answer) < LENIENCE else "fails the check"
-    if status.startswith("infeasible"):
-        return ours, "wrong infeasible" if known else "infeasible"
-    return ours, "undecided"
+        return "undecided"
+    except rm.InfeasibleError:
+        return "wrong"
 
 
-def _accuracy(bound: float, known: list[float]) -> str:
-    return "bound off by over 1e-4" if known and abs(bound / min(known) - 1) > 1e-4 else "solved"
+def judge_cvxpy(seed: int) -> str:
+    """A status that admits to being inaccurate counts as undecided."""
+    problem, least, most = questions.STEPS[seed % len(QUESTIONS)](np.random.default_rng(seed))
+    status, answer = plain_cvxpy.solve(problem)
+    if status == "infeasible":
+        return "right" if least == np.inf else "wrong"
+    if status != "optimal" or answer is None:
+        return "undecided"
+    return questions.judged(answer[2], least * (1 - questions.LOOSE), most) if problem.violation(*answer) < LENIENCE else "wrong"
+
+
+def _row(name: str, outcomes: Sequence[str]) -> list[str]:
+    counts = Counter(outcomes)
+    return [name, f"{len(outcomes):,}", *(f"{counts[outcome]:,}" for outcome in OUTCOMES)]
 
 
 def run(quick: bool = False) -> str:
-    count = 4 if quick else 500
-    results = Parallel(n_jobs=1 if quick else -1)(delayed(judge)(seed) for seed in range(count))
-    ours, theirs = (Counter(side) for side in zip(*results, strict=True))
-    lines = [f"| Outcome of {count} problems | robustmpc | Plain cvxpy with Clarabel |", "|---|---|---|"]
-    return "\n".join(lines + [f"| {name} | {ours[name]} | {theirs[name]} |" for name in OUTCOMES])
+    count, kinds = len(QUESTIONS) if quick else 10_000, len(QUESTIONS)
+    steps = [seed for seed in range(count) if seed % kinds < len(questions.STEPS)]
+    with Parallel(n_jobs=1 if quick else -1) as parallel:
+        ours = parallel(delayed(judge)(seed) for seed in range(count))
+        theirs = parallel(delayed(judge_cvxpy)(seed) for seed in steps)
+    rows = [_row(question.__name__.replace("_", " "), ours[k::kinds]) for k, question in enumerate(QUESTIONS)]
+    rows += [_row("All", ours), _row("The first six", [ours[seed] for seed in steps])]
+    rows.append(_row("The first six, in plain cvxpy with Clarabel", theirs))
+    return markdown_text(["Question", "asked", *OUTCOMES], rows)

@@ -12,11 +12,13 @@ Examples
 """
 
 from lmi.blocks import symmetric
-from lmi.errors import Error, InfeasibleError, InputError, SolverError
+from lmi.errors import Error, InfeasibleError, InputError, SolverError, UnboundedError
 from lmi.expressions import Diagonal, I, Matrix, Scalar, Symmetric
-from lmi.problem import Problem, trace
+from lmi.objective import logdet, trace
+from lmi.problem import Problem
 from lmi.solution import Solution
-from lmi.solvers import solve
+from lmi.solvers.sdpa_file import write_sdpa
+from lmi.solving import solve
 
 __all__ = [
     "Diagonal",
@@ -30,7 +32,10 @@ __all__ = [
     "Solution",
     "SolverError",
     "Symmetric",
+    "UnboundedError",
+    "logdet",
     "solve",
     "symmetric",
     "trace",
+    "write_sdpa",
 ]

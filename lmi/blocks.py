@@ -1,31 +1,31 @@
 """Symmetric block matrices, written as on paper: the lower triangle only."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array, symmetrised
 from lmi.errors import InputError
-from lmi.expressions import Expression, Term, Variable, as_expression
+from lmi.expressions import Expression, Term, as_expression
+
+#: A diagonal block may differ from its transpose by this much in silence, and by this much with a note.
+_ROUNDING, _PASTED = 1e-10, 1e-6
+_NOISE = 1e-15  # of the largest entry: what a product leaves where the result should be 0
 
 
-@dataclass(frozen=True, eq=False)
-class BlockMatrix:
-    """constant + Σ (L·V·R' + R·V'·L'), one summand per term."""
+class BlockMatrix(Expression):
+    """A symmetric expression, constant + Σ (L·V·R' + R·V'·L'). `halves` has one term per summand."""
 
-    constant: Array
-    terms: tuple[Term, ...]
+    def __init__(self, constant: Array, halves: Sequence[Term]) -> None:
+        self.halves = tuple(halves)
+        super().__init__(constant, [*halves, *(replace(half, transposed=True) for half in halves)])
 
     @property
     def order(self) -> int:
         return len(self.constant)
-
-    def evaluate(self, values: Mapping[Variable, Array]) -> Array:
-        """Return the matrix, given each variable's free entries."""
-        half = sum((term.product(values) for term in self.terms), np.zeros_like(self.constant))
-        return self.constant + half + half.T
 
 
 def symmetric(*rows: Sequence[Any]) -> BlockMatrix:
@@ -74,15 +74,18 @@ def symmetric(*rows: Sequence[Any]) -> BlockMatrix:
                 raise InputError(f"block ({i}, {j}) must have shape {expected}, found {block.shape}")
             constant[spans[i], spans[j]] = symmetrised(block.constant) if i == j else block.constant
             constant[spans[j], spans[i]] = constant[spans[i], spans[j]].T
-            for term in block.terms:
+            halved = i == j and isinstance(block, BlockMatrix)
+            for term in block.halves if halved else block.terms:  # type: ignore[attr-defined]
                 first, second = (spans[j], spans[i]) if term.transposed else (spans[i], spans[j])
-                left = placed(term.left / 2 if i == j else term.left, first)
+                left = placed(term.left / 2 if i == j and not halved else term.left, first)
                 _merge(terms, Term(term.variable, left, placed(term.right, second), picks=term.picks))
     return BlockMatrix(constant, tuple(terms))
 
 
 def _diagonal_block(entry: Any, index: int) -> Expression:
     block = as_expression(entry)
+    if isinstance(block, BlockMatrix):
+        return block
     if block.shape[0] != block.shape[1]:
         raise InputError(f"block ({index}, {index}) is on the diagonal and must be square, found {block.shape}")
     # An affine map that is symmetric at a generic point is symmetric everywhere. Each variable is tried alone, so
@@ -92,8 +95,18 @@ def _diagonal_block(entry: Any, index: int) -> Expression:
         own = Expression(np.zeros(block.shape), [term for term in block.terms if term.variable is variable])
         parts.append(own.evaluate({variable: np.sin(np.arange(1.0, variable.size + 1) ** 2)}))
     for part in parts:
-        if np.abs(part - part.T).max(initial=0) > 1e-10 * np.abs(part).max(initial=0):
-            raise InputError(f"block ({index}, {index}) is on the diagonal and is not symmetric")
+        # Each entry is judged against its mirror and its diagonal, which no change of units can mislead.
+        own = np.sqrt(np.abs(np.diag(part)))
+        sizes = np.maximum(np.maximum(np.abs(part), np.abs(part.T)), np.outer(own, own))
+        differences = np.where(np.abs(part - part.T) > _NOISE * np.abs(part).max(initial=0), np.abs(part - part.T), 0)
+        shares = differences / np.where(sizes > 0, sizes, 1.0)
+        if (worst := shares.max(initial=0)) > _ROUNDING:
+            i, j = np.unravel_index(shares.argmax(), shares.shape)
+            found = f"block ({index}, {index}) is on the diagonal and is not symmetric"
+            found += f": its entries ({i}, {j}) and ({j}, {i}) differ by {worst:.2g}, relatively"
+            if worst > _PASTED:
+                raise InputError(found)
+            warnings.warn(f"{found}; their mean is used", stacklevel=3)
     return block
 
 

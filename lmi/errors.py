@@ -20,6 +20,14 @@ class SolverError(Error):
     """No checked answer was found. The problem is undecided: it may or may not be feasible."""
 
 
+class UnboundedError(SolverError):
+    """The objective has no minimum, on the evidence of a checked point and a checked direction."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result holds, but is not shown to be near the best one."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """Return the error for a name that is not among `choices`, with the nearest one if any is close."""
     by_lower = {choice.lower(): choice for choice in choices}

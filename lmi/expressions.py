@@ -39,11 +39,52 @@ class Term:
             return Term(self.variable, self.left, matrix @ self.right, True, self.picks)
         return Term(self.variable, matrix @ self.left, self.right, False, self.picks)
 
+    def postmultiplied(self, matrix: Array) -> Term:
+        flipped = replace(self, transposed=not self.transposed).premultiplied(matrix.T)
+        return replace(flipped, transposed=self.transposed)
 
-class Expression:
-    """A matrix that is affine in the variables. Combine with ``@``, ``+``, ``-``, ``*`` and ``.T``."""
 
-    __array_ufunc__ = None  # makes NumPy defer to the reflected operators below
+class Unordered:
+    """Refuses comparisons, which Python would otherwise turn into a plain True or False."""
+
+    __array_ufunc__ = None  # makes NumPy defer to the reflected operators
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        raise InputError('== makes no constraint; write a = b as lmi.Problem(..., zero={"name": a - b})')
+
+    def __ne__(self, other: object) -> bool:
+        raise InputError("!= makes no constraint, and cannot be written as a matrix inequality")
+
+    def _refuse(self, sign: str, argument: str) -> bool:
+        difference = "a - b" if sign[0] == ">" else "b - a"
+        raise InputError(
+            f'{sign} makes no constraint; write a {sign} b as lmi.Problem(..., {argument}={{"name": {difference}}})'
+        )
+
+    def __lt__(self, other: object) -> bool:
+        return self._refuse("<", "positive_definite")
+
+    def __gt__(self, other: object) -> bool:
+        return self._refuse(">", "positive_definite")
+
+    def __le__(self, other: object) -> bool:
+        return self._refuse("<=", "positive_semidefinite")
+
+    def __ge__(self, other: object) -> bool:
+        return self._refuse(">=", "positive_semidefinite")
+
+    def __lshift__(self, other: object) -> bool:
+        return self._refuse("<<", "positive_semidefinite")
+
+    def __rshift__(self, other: object) -> bool:
+        return self._refuse(">>", "positive_semidefinite")
+
+    __rlshift__, __rrshift__ = __lshift__, __rshift__
+
+
+class Expression(Unordered):
+    """A matrix that is affine in the variables. Combine with ``@``, ``+``, ``-``, ``*``, ``.T`` and indexing."""
 
     def __init__(self, constant: Array, terms: Sequence[Term] = ()) -> None:
         self.constant = constant
@@ -65,7 +106,24 @@ class Expression:
             total += term.product(values).T if term.transposed else term.product(values)
         return total
 
-    def __add__(self, other: Any) -> Expression:
+    def __getitem__(self, index: Any) -> Expression:
+        """Return an entry or a block, always as a matrix. One index picks rows, or the entries of a single row."""
+        if not isinstance(index, tuple):
+            index = (0, index) if self.shape[0] == 1 else (index, slice(None))
+        try:
+            rows, columns = (np.atleast_2d(I(size)[part]) for size, part in zip(self.shape, index, strict=True))
+        except (IndexError, ValueError, TypeError):
+            raise InputError(f"the index {index!r} does not fit a matrix of shape {self.shape}") from None
+        if sum(isinstance(part, list | np.ndarray) for part in index) > 1 or not (len(rows) and len(columns)):
+            raise InputError(f"the index {index!r} must pick a block, with a list on at most one side")
+        return rows @ self @ columns.T
+
+    def __iter__(self) -> Any:
+        raise InputError("an expression is not a list; write lmi.symmetric([row], ...) or a list of inequalities")
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Unordered) and not isinstance(other, Expression):
+            return NotImplemented
         if np.isscalar(other) and other == 0:
             return self
         if np.isscalar(other) and self.shape != (1, 1):
@@ -80,7 +138,7 @@ class Expression:
     def __neg__(self) -> Expression:
         return self * -1.0
 
-    def __sub__(self, other: Any) -> Expression:
+    def __sub__(self, other: Any) -> Any:
         return -(-self + other)
 
     def __rsub__(self, other: Any) -> Expression:
@@ -91,15 +149,18 @@ class Expression:
         if factor.shape == (1, 1):
             scale = factor[0, 0]
             return Expression(scale * self.constant, [replace(t, left=scale * t.left) for t in self.terms])
-        if self.shape != (1, 1) or any(term.picks is None for term in self.terms):
+        if self.shape != (1, 1):
             raise InputError("* multiplies by a scalar; use @ for a product of matrices")
-        columns = factor.shape[1]
-        terms = [
-            Term(term.variable, weight * factor, I(columns), picks=np.full(columns, pick))
-            for term in self.terms
-            if term.picks is not None
-            for pick, weight in zip(term.picks, term.left[0] * term.right[0], strict=True)
-        ]
+        columns, terms = factor.shape[1], []
+        for term in self.terms:
+            if term.picks is None:  # an entry of a matrix variable, which fills one column at a time
+                terms += [
+                    term.premultiplied(column[:, None]).postmultiplied(unit[None])
+                    for column, unit in zip(factor.T, I(columns), strict=True)
+                ]
+                continue
+            for pick, weight in zip(term.picks, term.left[0] * term.right[0], strict=True):
+                terms.append(Term(term.variable, weight * factor, I(columns), picks=np.full(columns, pick)))
         return Expression(self.constant[0, 0] * factor, terms)
 
     __rmul__ = __mul__
@@ -114,7 +175,8 @@ class Expression:
         return Expression(matrix @ self.constant, [term.premultiplied(matrix) for term in self.terms])
 
     def __matmul__(self, other: Any) -> Expression:
-        matrix = _constant(other).T if np.ndim(other) == 1 else _constant(other)
+        matrix = _constant(other)
+        matrix = matrix.T if np.ndim(other) == 1 else matrix
         if matrix.shape[0] != self.shape[1]:
             raise InputError(f"cannot multiply matrices of shapes {self.shape} and {matrix.shape}")
         return self.T.__rmatmul__(matrix.T).T
@@ -211,12 +273,14 @@ class Scalar(Diagonal):
 
 
 def _constant(value: Any) -> Array:
-    if isinstance(value, Expression):
+    if isinstance(value, Unordered):
         raise InputError("a product of two variables is not linear")
     try:
+        if np.iscomplexobj(value):
+            raise TypeError
         matrix = np.atleast_2d(np.asarray(value, dtype=float))
     except (TypeError, ValueError):
-        raise InputError(f"expected a matrix of numbers, found {value!r}") from None
+        raise InputError(f"expected a matrix of real numbers, found {value!r}") from None
     if matrix.ndim != 2 or not np.isfinite(matrix).all():
         raise InputError("a constant must be a matrix of finite numbers")
     return matrix
@@ -224,4 +288,6 @@ def _constant(value: Any) -> Array:
 
 def as_expression(value: Any) -> Expression:
     """Return an expression as it is, and wrap a number or an array."""
+    if isinstance(value, Unordered) and not isinstance(value, Expression):
+        raise InputError("lmi.logdet belongs in the objective alone")
     return value if isinstance(value, Expression) else Expression(_constant(value))

@@ -1,4 +1,4 @@
-"""A linear objective under named matrix inequalities."""
+"""An objective under named matrix inequalities and equalities."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,56 +9,70 @@ from lmi.arrays import Array
 from lmi.blocks import BlockMatrix, symmetric
 from lmi.errors import InputError
 from lmi.expressions import Diagonal, Expression, Matrix, Symmetric, Term, Variable, as_expression
+from lmi.objective import Objective
 
-MARGIN = 1e-8
+
+class _Relative(float):
+    """Tells the default margin from the same number given by the user."""
 
 
-def trace(matrix: Expression) -> Expression:
-    """Return the trace of a square `matrix` expression, as a 1×1 expression."""
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"a trace needs a square matrix, found {matrix.shape}")
-    rows = np.eye(matrix.shape[0])[:, None, :]
-    return sum((row @ matrix @ row.T for row in rows), as_expression(0.0))
+MARGIN = _Relative(1e-8)
 
 
 class Problem:
-    """Minimise a linear function of the variables under matrix inequalities.
+    """Minimise a function of the variables under matrix inequalities and equalities.
 
     Parameters
     ----------
     minimize : 1×1 expression, optional
-        Leave it out to look for any feasible point.
-    positive_definite, positive_semidefinite : mapping of name to matrix
+        Linear, less any `logdet` terms. Leave it out to look for any feasible point.
+    positive_definite, positive_semidefinite : mapping of name to matrix, or list of matrices
         Each is a `symmetric` block matrix or a symmetric expression.
-    margin : float
-        A strict inequality F ≻ 0 is solved as F ⪰ margin·I, so scale the problem to have entries near 1. Where no
-        inequality has a constant part and there is no objective, the scale is free and the margin is taken as 1.
+    zero : mapping of name to matrix, or list of matrices
+        Expressions of any shape that must be 0.
+    margin : float, optional
+        Left out, a strict inequality keeps a margin relative to its own terms, which costs no more than the
+        solution's gap. Given, F ≻ 0 means F ⪰ margin·I in your units.
     """
 
     def __init__(
         self,
-        minimize: Expression | None = None,
+        minimize: Expression | Objective | None = None,
         *,
-        positive_definite: Mapping[str, Any] | None = None,
-        positive_semidefinite: Mapping[str, Any] | None = None,
+        positive_definite: Mapping[str, Any] | Sequence[Any] | None = None,
+        positive_semidefinite: Mapping[str, Any] | Sequence[Any] | None = None,
+        zero: Mapping[str, Any] | Sequence[Any] | None = None,
         margin: float = MARGIN,
     ) -> None:
-        strict, weak = dict(positive_definite or {}), dict(positive_semidefinite or {})
-        if repeated := strict.keys() & weak.keys():
-            raise InputError(f"the inequality name {min(repeated)!r} is used twice")
         if not (isinstance(margin, int | float) and 0 < margin < np.inf):
             raise InputError(f"margin must be a positive number, found {margin!r}")
-        self.inequalities = {name: _block_matrix(name, matrix) for name, matrix in (strict | weak).items()}
-        self.strict = frozenset(strict)
-        self.objective = as_expression(0.0 if minimize is None else minimize)
-        if self.objective.shape != (1, 1):
-            raise InputError(f"minimize must be a scalar, found shape {self.objective.shape}")
-        self.homogeneous = minimize is None and not any(F.constant.any() for F in self.inequalities.values())
-        self.margin = 1.0 if self.homogeneous else float(margin)
+        self.margin = 0.0 if isinstance(margin, _Relative) else float(margin)
+        goal = minimize if isinstance(minimize, Objective) else Objective(0.0 if minimize is None else minimize)
+        if any(weight > 0 for weight, _ in goal.logarithms):
+            raise InputError("log det is concave, so it can only be maximised: minimise -lmi.logdet(...)")
+        logarithms = [(-weight, matrix) for weight, matrix in goal.logarithms if weight]
+        groups = [
+            _named("positive_definite", positive_definite),
+            _named("positive_semidefinite", positive_semidefinite),
+            {f"logdet[{k}]": matrix for k, (_, matrix) in enumerate(logarithms)},
+            _named("zero", zero),
+        ]
+        names = [name for group in groups for name in group]
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise InputError(f"the inequality name {min(repeated)!r} is used twice")
+        strict, weak, inside, equal = groups
+        self.objective = goal.linear
+        self.inequalities = {name: _block_matrix(name, matrix) for name, matrix in (strict | weak | inside).items()}
+        self.equalities = {name: as_expression(matrix) for name, matrix in equal.items()}
+        self.strict = frozenset(strict | inside)
+        #: The objective has -weight·log det of each of these inequalities.
+        self.weights = {name: weight for name, (weight, _) in zip(inside, logarithms, strict=True)}
 
-        found = dict.fromkeys(term.variable for F in self.inequalities.values() for term in F.terms)
-        if not found:
+        matrices = [*self.inequalities.values(), *self.equalities.values()]
+        self.homogeneous = not any(F.constant.any() for F in matrices) and not self.margin
+        if not any(F.terms for F in self.inequalities.values()):
             raise InputError("the problem needs at least one inequality with a variable in it")
+        found = dict.fromkeys(term.variable for F in matrices for term in F.terms if term.variable.size)
         for term in self.objective.terms:
             if term.variable not in found:
                 raise InputError(f"variable {term.variable.name!r} is in the objective but in no inequality")
@@ -70,8 +84,8 @@ class Problem:
         self.cost = self.gradient(self.objective.terms, np.ones((1, 1)))
 
     def shift(self, name: str) -> float:
-        """Return the margin that applies to an inequality."""
-        return self.margin if name in self.strict else 0.0
+        """Return the absolute margin that applies to an inequality."""
+        return self.margin if name in self.strict and name not in self.weights else 0.0
 
     def split(self, point: Array) -> dict[Variable, Array]:
         """Return each variable's free entries, from the vector of all of them."""
@@ -90,6 +104,20 @@ class Problem:
                 part = (full + full.T if isinstance(variable, Symmetric) else full)[variable.pattern]
             total[self.slices[variable]] += part
         return total
+
+
+def _named(argument: str, given: Any) -> dict[str, Any]:
+    """Return an argument's matrices by name. Those of a list are named by their place."""
+    if given is None or isinstance(given, Expression):
+        given = [] if given is None else [given]
+    if isinstance(given, list | tuple):
+        given = {f"{argument}[{k}]": matrix for k, matrix in enumerate(given)}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict of named matrices or a list, found {type(given).__name__}")
+    for name, matrix in given.items():
+        if isinstance(matrix, bool | np.bool_) or (isinstance(matrix, np.ndarray) and matrix.dtype == bool):
+            raise InputError(f"{name!r} is the result of a comparison; give the matrix itself, or use zero= for a = b")
+    return dict(given)
 
 
 def _block_matrix(name: str, matrix: Any) -> BlockMatrix:

@@ -1,8 +1,10 @@
 """Systems that several test modules use."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import robustmpc as rm
 from robustmpc.metro import LoopLine
@@ -18,6 +20,7 @@ TWO_MASS = [
 ]
 INTEGRATOR = rm.LinearSystem([[1, 1], [0, 1]], [0.5, 1])
 SMALL_LOOP = "loop-18x14 --set stations=6 --set trains=4 --gamma 2.6"
+needs_csdp = pytest.mark.skipif(shutil.which("csdp") is None, reason="CSDP is not installed")
 
 
 def angular(**options):

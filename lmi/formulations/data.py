@@ -39,6 +39,10 @@ class Limit:
     upper: Array
     euclidean: bool = False
 
+    def groups(self, rows: Array) -> Array:
+        """Return an array with one row per row of C, split into the groups that are limited together."""
+        return rows[..., None, :, :] if self.euclidean else rows[..., None, :]
+
     def radii(self, x_centre: Array, u_centre: Array) -> Array:
         """Return how far each row may move from its value at the centre: the nearer side, as in li2016's (23)."""
         value = self.C @ (u_centre if self.signal == "input" else x_centre)
@@ -93,3 +97,26 @@ class Design:
     def __post_init__(self) -> None:
         for matrix in (self.K, *self.lyapunov, self.multipliers, self.limit_multipliers):
             matrix.setflags(write=False)
+
+
+@dataclass(frozen=True, eq=False)
+class DualPoint:
+    """Dual matrices of the joint form, each as the factor L of L·L', which is semidefinite whatever its entries.
+
+    Attributes
+    ----------
+    decrease : ndarray, shape (vertices, matrices, rows, any)
+        For each vertex and each Lyapunov matrix of the next step. The rows are those of the next state, of the
+        channels' outputs, of Q and of R.
+    state : ndarray, shape (matrices, n_x, any)
+    limits : tuple of ndarray, shape (copies, groups, rows, any)
+        One per limit. It has a copy per vertex for the next state, and otherwise one per Lyapunov matrix. A Euclidean
+        limit is one group, and any other has a group per row. The channels' outputs come first in a next-state limit.
+    coupling : ndarray, shape (matrices - 1, n_x + n_u, n_x), or None
+        With one Lyapunov matrix per vertex, the price of sharing one gain.
+    """
+
+    decrease: Array
+    state: Array
+    limits: tuple[Array, ...] = ()
+    coupling: Array | None = None

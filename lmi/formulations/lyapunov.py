@@ -9,8 +9,11 @@ from lmi import I
 from lmi.arrays import Array, root, symmetrised
 from lmi.formulations.data import Vertex
 
+#: A weight on every signal, which keeps X bounded where the stage cost does not see a state.
+_FAINT = 1e-9
 
-def common_cost(vertices: Sequence[Vertex], weights: Sequence[Array]) -> tuple[Array, Array]:
+
+def common_cost(vertices: Sequence[Vertex], weights: Sequence[Array], seconds: float | None) -> tuple[Array, Array]:
     """Return the P of least trace, and its K, such that x'Px falls by the stage cost at every vertex.
 
     Each weight is the stage cost as a matrix on (x, u).
@@ -19,13 +22,13 @@ def common_cost(vertices: Sequence[Vertex], weights: Sequence[Array]) -> tuple[A
     X, Y, bound = lmi.Symmetric("X", n), lmi.Matrix("Y", m, n), lmi.Symmetric("P", n)
     inequalities = {"P above the inverse of X": lmi.symmetric([bound], [I(n), X])}
     for j, ((A, B, _), weight) in enumerate(zip(vertices, weights, strict=True)):
-        half = root(weight)
+        half = root(weight + _FAINT * I(n + m))
         inequalities[f"decrease {j}"] = lmi.symmetric(
             [X],
             [A @ X + B @ Y, X],
             [half[:, :n] @ X + half[:, n:] @ Y, 0, I(len(half))],
         )
-    solution = lmi.solve(lmi.Problem(lmi.trace(bound), positive_definite=inequalities))
+    solution = lmi.solve(lmi.Problem(lmi.trace(bound), positive_definite=inequalities), time_limit=seconds)
     P = symmetrised(np.linalg.inv(solution.value(X)))
     return P, solution.value(Y) @ P
 
@@ -36,6 +39,7 @@ def local_gain(
     P: Array,
     shape: Array | None = None,
     limits: Sequence[Array] = (),
+    seconds: float | None = None,
 ) -> Array:
     """Return the gain that comes nearest to making x'Px fall by the stage cost.
 
@@ -56,4 +60,4 @@ def local_gain(
             )
     for k, row in enumerate(limits):
         inequalities[f"limit {k}"] = lmi.symmetric([shape], [row[None, :n] + row[None, n:] @ K, 1 + shortfall])
-    return lmi.solve(lmi.Problem(shortfall, positive_definite=inequalities)).value(K)
+    return lmi.solve(lmi.Problem(shortfall, positive_definite=inequalities), time_limit=seconds).value(K)

@@ -1,24 +1,50 @@
-"""The solvers, behind one interface. No answer leaves this package unchecked."""
+"""The solvers, behind one interface. What they return is a claim, which the caller checks."""
 
-from dataclasses import replace
+from importlib import import_module
 from time import perf_counter
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from lmi.errors import InfeasibleError, InputError, SolverError, unknown
+from lmi.arrays import Array, symmetrised
+from lmi.errors import InputError, SolverError, unknown
 from lmi.problem import Problem
-from lmi.solution import Attempt, Claim, Solution, check
-from lmi.solvers import interior_point
+from lmi.solution import Claim, Timing
+from lmi.solvers.dense import DenseProgram
+from lmi.solvers.factored import FactoredProgram
+from lmi.solvers.flat import Answer, Flat, flatten
 from lmi.solvers.isolation import Worker
+from lmi.solvers.path import Stop, follow
+from lmi.solvers.rewriting import with_linear_objective
 from lmi.solvers.threads import one_thread
 
-SOLVERS = ("structured", "clarabel", "scs", "sdpa", "cvxopt", "mosek", "copt")
-#: The structured solver refuses a problem whose estimated memory is above this many bytes.
+#: The module that runs each solver but the structured one.
+_ADAPTERS = dict.fromkeys(("clarabel", "scs", "sdpa", "cvxopt", "mosek", "copt"), "cvxpy_adapter")
+_ADAPTERS |= {"csdp": "csdp", "qics": "qics_adapter"}
+SOLVERS = ("structured", *_ADAPTERS)
+#: A problem whose estimated memory is above this many bytes is refused.
 MEMORY_LIMIT = 4e9
 #: Clarabel is too slow and too large to stand in for the structured solver above this many unknowns.
 FALLBACK_LIMIT = 1000
-#: `solve` returns a point only if its gap is below this, relative to the objective or to 1.
-GAP_LIMIT = 1e-4
+#: Up to this many operations per iteration, explicit coefficients are the first choice. They are the more accurate.
+_DENSE_WORK = 3e8
+
+
+class Settings(NamedTuple):
+    """How to pose a problem. Each inequality's rows are divided by `rows`, and must then exceed its shift times I."""
+
+    rows: list[Array]
+    shifts: list[float]
+    stop: Stop = Stop()
+    #: Look for any feasible point.
+    feasibility: bool = False
+    #: Spend more on accuracy.
+    precise: bool = False
+
+
+def _adapter(solver: str) -> Any:
+    return import_module(f"lmi.solvers.{_ADAPTERS[solver]}")
 
 
 def solver_name(solver: object) -> str:
@@ -27,76 +53,127 @@ def solver_name(solver: object) -> str:
     if name not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if name != "structured":
-        from lmi.solvers import cvxpy_adapter
-
-        cvxpy_adapter.require(name)
+        _adapter(name).require(name)
     return name
 
 
-def require_memory(unknowns: int, orders: list[int]) -> None:
-    """Refuse a problem whose Schur complement and work arrays would not fit in `MEMORY_LIMIT`."""
-    needed = 8 * (float(unknowns) ** 2 + 40 * sum(float(order) ** 2 for order in orders))
+def memory(solver: str, unknowns: int, orders: list[int]) -> float:
+    """Return about how many bytes a solver needs. "dense" is the structured one on explicit coefficients."""
+    squares, schur = [float(order) ** 2 for order in orders], float(unknowns) ** 2
+    numbers = {
+        "structured": schur,
+        "clarabel": 1.5 * sum(square**2 for square in squares) + 2 * schur,  # a dense block per inequality
+        "cvxopt": 3 * unknowns * sum(squares) + 2 * schur,
+        "dense": 6 * unknowns * sum(squares) + 3 * schur,
+    }
+    return 8 * (numbers.get(solver, 3 * schur) + 40 * sum(squares))
+
+
+def require_memory(needed: float, solver: str, unknowns: int) -> None:
     if needed > MEMORY_LIMIT:
+        other = "" if solver == "structured" else ", or solver 'structured'"
         raise InputError(
-            f"the problem has {unknowns:,} unknowns and would need about {needed / 1e9:.1f} GB, above the limit of "
-            f"{MEMORY_LIMIT / 1e9:g} GB; use fewer states, inputs or vertices"
+            f"the problem has {unknowns:,} unknowns, and solver {solver!r} would need about {needed / 1e9:.1f} "
+            f"GB, above the limit of {MEMORY_LIMIT / 1e9:g} GB; use fewer states, inputs or vertices{other}"
         )
 
 
-def attempt(
-    problem: Problem, solver: str = "structured", time_limit: float | None = None, *, precise: bool = False
-) -> Attempt:
-    """Run one solver once and check what it returns. Under a time limit, a foreign solver gets its own process."""
-    require_memory(problem.size, [matrix.order for matrix in problem.inequalities.values()])
-    if solver == "structured":
-        with one_thread(), np.errstate(all="ignore"):
-            return check(problem, interior_point.solve(problem, time_limit), solver)
-    from lmi.solvers import cvxpy_adapter
-
-    if time_limit is None:
-        claim = cvxpy_adapter.solve(problem, solver, precise)
-    else:
-        try:
-            with Worker() as worker:
-                claim = worker.call(cvxpy_adapter.solve, problem, solver, precise, time_limit=max(time_limit, 0.0))
-        except SolverError as error:
-            claim = Claim(str(error))
-    return check(problem, claim, solver)
+def can_fall_back(unknowns: int, orders: list[int]) -> bool:
+    return unknowns <= FALLBACK_LIMIT and memory("clarabel", unknowns, orders) < MEMORY_LIMIT / 4
 
 
-def solve(problem: Problem, solver: str = "structured", time_limit: float | None = None) -> Solution:
-    """Solve a problem and check the answer.
+def run(problem: Problem, solver: str, settings: Settings) -> Claim:
+    """Run one solver once."""
+    orders = [matrix.order for matrix in problem.inequalities.values()]
+    kind = "dense" if solver == "structured" and problem.equalities else solver
+    require_memory(memory(kind, problem.size, orders), solver, problem.size)
+    with np.errstate(all="ignore"):
+        if solver != "structured":
+            return _run_other(problem, solver, settings)
+        work = sum(order**2 for order in orders) * float(problem.size) ** 2
+        with one_thread():
+            return _run_structured(
+                problem, settings, kind == "dense" or work < _DENSE_WORK * (30 if settings.precise else 1)
+            )
 
-    Parameters
-    ----------
-    problem : Problem
-    solver : str
-        "structured", which falls back to Clarabel if it stalls, or a cvxpy solver by name.
-    time_limit : float, optional
-        Seconds.
 
-    Raises
-    ------
-    InfeasibleError
-        If a checked dual ray shows that there is no solution.
-    SolverError
-        If there is neither a checked solution nor a checked ray.
-    """
-    solver, start = solver_name(solver), perf_counter()
-    failures: list[str] = []
-    second = solver if solver != "structured" else "clarabel" if problem.size <= FALLBACK_LIMIT else None
-    for name in filter(None, [solver, second]):
-        left = None if time_limit is None else time_limit - (perf_counter() - start)
-        if failures and left is not None and left <= 0:
-            break
-        result = attempt(problem, name, left, precise=bool(failures))
-        if result.infeasible:
-            raise InfeasibleError(f"the inequalities {', '.join(map(repr, problem.inequalities))} cannot all hold")
-        found = result.candidate
-        if result.failure is not None or found is None:
-            failures.append(str(result.failure))
-        elif found.gap <= GAP_LIMIT * max(abs(found.objective), 1.0):
-            return replace(found, fallback=None if name == solver else failures[0])
+def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
+    start, aimed = perf_counter(), not settings.feasibility
+    cost, weights = problem.cost * aimed, [problem.weights.get(name, 0.0) * aimed for name in problem.inequalities]
+    program: DenseProgram | FactoredProgram
+    try:
+        if dense:
+            program = DenseProgram(flatten(problem, settings.rows, settings.shifts, cost), weights)
         else:
-            failures.append(f"{name} reached {found.objective:.6g} but did not show it to be the minimum")
-    raise SolverError("undecided: " + "; ".join(failures))
+            program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights)
+    except np.linalg.LinAlgError as error:
+        return Claim(str(error))
+    built = perf_counter()
+    outcome = follow(program, settings.stop if cost.any() or any(weights) else settings.stop._replace(enough=np.inf))
+    timing = Timing(built - start, perf_counter() - built, factor=program.factor_seconds)
+    direction = outcome.last - outcome.points[0] if outcome.points else None
+    if isinstance(program, DenseProgram) and outcome.status == "optimal":
+        direction = program.idle
+    factors = outcome.dual if outcome.dual is not None and outcome.points else outcome.last_dual
+    return Claim(outcome.status, outcome.points or [outcome.last], factors, outcome.iterations, timing, direction)
+
+
+def _run_other(problem: Problem, solver: str, settings: Settings) -> Claim:
+    if problem.weights and not settings.feasibility:
+        return _run_on_root(problem, solver, settings)
+    start = perf_counter()
+    flat = flatten(problem, settings.rows, settings.shifts, problem.cost * (not settings.feasibility))
+    used = np.flatnonzero(abs(sparse.vstack(flat.coefficients)).sum(axis=0))
+    scale = float(np.abs(flat.cost).max(initial=0)) or 1.0
+    blocks = [block[:, used] for block in flat.coefficients]
+    flat = flat._replace(coefficients=blocks, cost=flat.cost[used] / scale, basis=flat.basis[:, used])
+    answer = _contained(flat, solver, settings) if len(used) else Answer("no unknowns", np.zeros(0))
+    points = [] if answer.z is None else [flat.origin + flat.basis @ answer.z]
+    factors = None
+    if answer.duals is not None and all(np.isfinite(Z).all() for Z in answer.duals):
+        factors = [factor_of(scale * Z) / rows[:, None] for Z, rows in zip(answer.duals, flat.rows, strict=True)]
+    timing = Timing(perf_counter() - start - answer.seconds, answer.seconds)
+    return Claim(answer.status, points, factors, answer.iterations, timing)
+
+
+def _contained(flat: Flat, solver: str, settings: Settings) -> Answer:
+    """Under a time limit, a solver gets a process of its own. Without one, it still has its limit on iterations."""
+    left = settings.stop.deadline.left
+    if solver == "csdp":
+        return _adapter(solver).solve(flat, solver, settings.precise, left)
+    if left is None:
+        return _adapter(solver).solve(flat, solver, settings.precise)
+    try:
+        with Worker() as worker:
+            return worker.call(_adapter(solver).solve, flat, solver, settings.precise, time_limit=left)
+    except SolverError as error:
+        return Answer(str(error))
+
+
+def _run_on_root(problem: Problem, solver: str, settings: Settings) -> Claim:
+    """Maximise the root of the determinant, and convert the dual point to that of its logarithm."""
+    rows, shifts = (dict(zip(problem.inequalities, part, strict=True)) for part in settings[:2])
+    linear, root = with_linear_objective(problem, rows)
+    own_rows = [rows.get(name, np.ones(F.order)) for name, F in linear.inequalities.items()]
+    claim = _run_other(
+        linear, solver, settings._replace(rows=own_rows, shifts=[shifts.get(name, 0.0) for name in linear.inequalities])
+    )
+    if not claim.points or claim.factors is None:
+        return Claim(claim.status, timing=claim.timing)
+    entries, found = linear.split(claim.points[-1]), dict(zip(linear.inequalities, claim.factors, strict=True))
+    for name in problem.weights:
+        found[name] = found[f"{name} factor"][: len(rows[name])] / rows[name][:, None]
+    total = sum(weight * len(rows[name]) for name, weight in problem.weights.items())
+    factors = [np.sqrt(total / entries[root][0]) * found[name] for name in problem.inequalities]
+    return claim._replace(
+        points=[np.concatenate([entries[variable] for variable in problem.variables])], factors=factors
+    )
+
+
+def factor_of(matrix: Array) -> Array:
+    """Return L such that L·L' is the semidefinite part of a matrix."""
+    try:
+        return np.linalg.cholesky(symmetrised(matrix))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(symmetrised(matrix))
+        return vectors * np.sqrt(np.maximum(values, 0))

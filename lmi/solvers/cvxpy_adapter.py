@@ -1,4 +1,4 @@
-"""Lower a problem to cvxpy, for every solver but the structured one. Importing this module imports cvxpy."""
+"""The solvers that run through cvxpy. Importing this module imports cvxpy."""
 
 import os
 import warnings
@@ -7,16 +7,12 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from lmi.arrays import Array
-from lmi.blocks import BlockMatrix
 from lmi.errors import InputError, missing_extra
-from lmi.expressions import Matrix, Symmetric
-from lmi.problem import Problem
-from lmi.solution import Claim, Timing
-from lmi.solvers.interior_point import TOLERANCE
+from lmi.solvers.flat import Answer, Flat
 from lmi.solvers.isolation import silenced
+from lmi.solvers.path import TOLERANCE
 
 with silenced():  # cvxpy probes every solver that is installed, and some of them print
     import cvxpy as cp
@@ -25,9 +21,9 @@ with silenced():  # cvxpy probes every solver that is installed, and some of the
 _SDPA_THREADS = {"numThreads": int(count)} if (count := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else {}
 # Each interior-point solver stops at the same relative gap as the structured one. SCS keeps cvxpy's looser 1e-5.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "clarabel": {"tol_gap_rel": TOLERANCE, "tol_gap_abs": 1e-9},
-    "sdpa": {"epsilonStar": TOLERANCE, **_SDPA_THREADS},
-    "cvxopt": {"reltol": TOLERANCE, "abstol": 1e-9},
+    "clarabel": {"tol_gap_rel": TOLERANCE / 2, "tol_gap_abs": 1e-9},
+    "sdpa": {"epsilonStar": TOLERANCE / 2, **_SDPA_THREADS},
+    "cvxopt": {"reltol": TOLERANCE / 2, "abstol": 1e-9},
 }
 # For a second try, after an answer has missed the check or its proof is wanted.
 _PRECISE: dict[str, dict[str, Any]] = {
@@ -44,7 +40,7 @@ def require(solver: str) -> None:
     if solver.upper() not in cp.installed_solvers():
         if solver in _EXTRAS:
             raise missing_extra(f"solver {solver!r}", _EXTRAS[solver])
-        raise InputError(f"solver {solver!r} is not installed")
+        raise InputError(f"solver {solver!r} is not installed; run: pip install {solver.replace('copt', 'coptpy')}")
     if solver == "mosek":
         import mosek
 
@@ -58,47 +54,21 @@ def require(solver: str) -> None:
             ) from None
 
 
-def coefficients(problem: Problem, matrix: BlockMatrix) -> sparse.csr_array:
-    """Return the sparse matrix that maps the free entries to the flattened linear part of an inequality."""
-    order = matrix.order
-    half = sparse.csr_array((order * order, problem.size))
-    for term in matrix.terms:
-        variable, width = term.variable, term.right.shape[1]
-        if term.picks is not None:
-            cells, entries = np.arange(width) * (width + 1), term.picks
-        else:
-            assert isinstance(variable, Matrix | Symmetric)
-            rows, columns = variable.pattern
-            cells, entries = rows * width + columns, np.arange(variable.size)
-            if isinstance(variable, Symmetric):
-                cells, entries = np.concatenate([cells, columns * width + rows]), np.tile(entries, 2)
-        shape = (term.left.shape[1] * width, problem.size)
-        spread = sparse.csr_array((np.ones(len(cells)), (cells, entries + problem.slices[variable].start)), shape)
-        half += sparse.kron(sparse.csr_array(term.left), sparse.csr_array(term.right), format="csr") @ spread
-    return half + half[np.arange(order * order).reshape(order, order).T.ravel()]
-
-
-def solve(problem: Problem, solver: str, precise: bool) -> Claim:
+def solve(flat: Flat, solver: str, precise: bool) -> Answer:
     """Return what the solver claims. A crash or a panic comes back as a status."""
-    start = perf_counter()
-    y = cp.Variable(problem.size)
-    constraints = {
-        name: cp.reshape(coefficients(problem, F) @ y, (F.order, F.order), order="C")
-        >> problem.shift(name) * np.eye(F.order) - F.constant
-        for name, F in problem.inequalities.items()
-    }
-    lowered = cp.Problem(cp.Minimize(problem.cost @ y), list(constraints.values()))
+    z, constraints = cp.Variable(len(flat.cost)), []
+    for constant, block in zip(flat.constants, flat.coefficients, strict=True):
+        matrix = cp.reshape(block @ z, constant.shape, order="C")
+        constraints.append(matrix >> -constant if len(constant) > 1 else matrix >= -constant)
+    lowered = cp.Problem(cp.Minimize(flat.cost @ z), constraints)
     status, seconds = _run(lowered, solver, (_PRECISE if precise else _OPTIONS).get(solver, {}))
-    timing = Timing(perf_counter() - start - seconds, seconds)
-    duals: dict[str, Array] | None = None
+    duals: list[Array] | None = None
     if status.startswith("infeasible"):
-        searched = perf_counter()
-        duals = _ray(problem, solver)
-        timing += Timing(check=perf_counter() - searched)
-    elif all(constraint.dual_value is not None for constraint in constraints.values()):
-        duals = {name: np.atleast_2d(constraint.dual_value) for name, constraint in constraints.items()}
+        duals = _ray(flat, solver)
+    elif all(constraint.dual_value is not None for constraint in constraints):
+        duals = [np.atleast_2d(constraint.dual_value) for constraint in constraints]
     iterations = (lowered.solver_stats.num_iters or 0) if lowered.status else 0
-    return Claim(status, y.value, duals, int(iterations), timing)
+    return Answer(status, z.value, duals, int(iterations), seconds)
 
 
 def _run(lowered: Any, solver: str, options: dict[str, Any]) -> tuple[str, float]:
@@ -121,14 +91,11 @@ def _run(lowered: Any, solver: str, options: dict[str, Any]) -> tuple[str, float
     return str(lowered.status), seconds
 
 
-def _ray(problem: Problem, solver: str) -> dict[str, Array] | None:
+def _ray(flat: Flat, solver: str) -> list[Array] | None:
     """Ask the solver for the proof behind its "infeasible", which cvxpy does not pass on."""
-    duals = {name: cp.Variable((F.order, F.order), PSD=True) for name, F in problem.inequalities.items()}
-    slope: Any = 0
-    bound: Any = 0
-    for name, F in problem.inequalities.items():
-        slope += coefficients(problem, F).T @ cp.vec(duals[name], order="C")
-        bound += cp.sum(cp.multiply(problem.shift(name) * np.eye(F.order) - F.constant, duals[name]))
+    duals = [cp.Variable(constant.shape, PSD=True) for constant in flat.constants]
+    slope: Any = sum(block.T @ cp.vec(Z, order="C") for block, Z in zip(flat.coefficients, duals, strict=True))
+    bound: Any = sum(cp.sum(cp.multiply(-constant, Z)) for constant, Z in zip(flat.constants, duals, strict=True))
     _run(cp.Problem(cp.Minimize(0), [slope == 0, bound == 1]), solver, _PRECISE.get(solver, {}))
-    found = {name: Z.value for name, Z in duals.items() if Z.value is not None}
+    found = [Z.value for Z in duals if Z.value is not None]
     return found if len(found) == len(duals) else None

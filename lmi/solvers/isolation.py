@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import IO, Any
 
 from lmi.errors import Error, SolverError
@@ -17,9 +17,32 @@ from lmi.errors import Error, SolverError
 _START_SECONDS = 120.0  # for the child's imports, which the time limit does not count
 
 
+class _Silence:
+    """The streams belong to the process, so the first thread to come silences them and the last restores them."""
+
+    lock = threading.Lock()
+    depth = 0
+    restore = ExitStack()
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
     """Discard all that Python or compiled code writes to standard output and standard error."""
+    with _Silence.lock:
+        if _Silence.depth == 0:
+            _Silence.restore.enter_context(_redirected())
+        _Silence.depth += 1
+    try:
+        yield
+    finally:
+        with _Silence.lock:
+            _Silence.depth -= 1
+            if _Silence.depth == 0:
+                _Silence.restore.close()
+
+
+@contextmanager
+def _redirected() -> Iterator[None]:
     sys.stdout.flush()
     sys.stderr.flush()
     saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}

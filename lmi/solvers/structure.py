@@ -30,11 +30,11 @@ class Block:
         self.order, self.size = matrix.order, problem.size
         self.constant = matrix.constant - problem.shift(name) * np.eye(self.order)
         self._factors: list[Array] = []
-        self.placements = [p for term in matrix.terms if term.picks is None for p in self._place(term)]
+        self.placements = [p for term in matrix.halves if term.picks is None for p in self._place(term)]
         self.split = sum(factor.shape[1] for factor in self._factors)
 
         units, weights, owners = [np.zeros((self.order, 0))], [np.zeros(0)], [np.zeros(0, int)]
-        for term in matrix.terms:
+        for term in matrix.halves:
             if term.picks is not None:
                 vectors, weight, column = _rank_ones(term)
                 units.append(vectors)

@@ -15,7 +15,9 @@ CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in case (see `r
 State = Annotated[str | None, Option(metavar="X", help="The state, as numbers or a file of numbers.")]
 Gamma = Annotated[str | None, Option(metavar="G", help="The H-infinity level: a number, auto or none.")]
 Uncertainty = Annotated[str | None, Option(metavar="U", help="The loop's uncertainty: per-train, paper or vertices.")]
-Solver = Annotated[str | None, Option(metavar="S", help="structured, clarabel, scs, sdpa, cvxopt, mosek or copt.")]
+Solver = Annotated[
+    str | None, Option(metavar="S", help="structured, clarabel, scs, sdpa, cvxopt, mosek, copt, csdp or qics.")
+]
 Horizon = Annotated[int | None, Option(metavar="M", help="The QP-MPC's horizon.")]
 Terminal = Annotated[
     str | None, Option(metavar="T", help="The QP-MPC's terminal ingredients: origin, auto, ellipsoid or none.")

@@ -1,5 +1,6 @@
 """robustmpc verify"""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ from lmi.errors import InfeasibleError, InputError
 from robustmpc.cases.loading import load_case, locate
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import show_json
-from robustmpc.files import certificates, text
+from robustmpc.files import certificates, output, text
 from robustmpc.proofs.report import Condition, Report
 
 
@@ -25,9 +26,11 @@ def verify(
     time_limit: o.TimeLimit = None,
     set_: o.Set = None,
     exact: Annotated[bool, Option("--exact", help="Check a certificate in rational arithmetic.")] = False,
+    out: o.OutFile = None,
+    force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Check a case's stability conditions, or re-check a saved certificate with no solver."""
+    """Check a case's stability conditions, or re-check a saved certificate with no solver. --out saves the proof."""
     given: dict[str, Any] = {
         "state": state,
         "gamma": gamma,
@@ -36,8 +39,9 @@ def verify(
         "horizon": horizon,
     }
     given |= {"terminal": terminal, "demand": demand, "time_limit": time_limit}
+    output.require_free([out] if out else [], force)
     if _is_json(path := locate(source)):
-        if set_ or any(value is not None for value in given.values()):
+        if set_ or out or any(value is not None for value in given.values()):
             raise InputError("a saved certificate is checked as it is; only --exact and --json apply")
         report = certificates.load(path).check(exact=exact)
     else:
@@ -45,6 +49,10 @@ def verify(
             report = load_case(source, o.case_changes(source, set_, **given)).verify(exact=exact)
         except InfeasibleError as error:  # gamma = "auto" on a system that no gain stabilises
             report = Report((Condition("inequalities feasible", False, detail=str(error)),))
+    if out and report.certificate is not None:
+        certificates.save(report, out, overwrite=force)
+    if out:
+        print(f"wrote {out}" if report.certificate else "note: there is no certificate to write", file=sys.stderr)
     if json:
         show_json(
             {"verdict": report.verdict, "unstable": report.unstable, "conditions": report.conditions, **report.facts}

@@ -10,11 +10,15 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
-from lmi.formulations.data import Design, Limit, Specification
+from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from robustmpc.controllers.robust.specification import require_room
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
-from robustmpc.files import output, text
+from robustmpc.files import output, qp_certificates, text
+from robustmpc.files.fields import Fields, as_object, objects, sides
+from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.qp_certificate import QPCertificate
+from robustmpc.proofs.report import Report
 from robustmpc.systems import arguments
 from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
 
@@ -23,27 +27,45 @@ MAX_BYTES = 100_000_000
 MAX_STATES = 300
 
 
-def save(item: Certificate | EllipsoidTable, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a step's certificate or an ellipsoid table.
+def save(
+    item: Certificate | QPCertificate | Report | EllipsoidTable,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a controller's certificate or an ellipsoid table.
 
     Parameters
     ----------
-    item : Certificate or EllipsoidTable
+    item : Certificate, QPCertificate, Report or EllipsoidTable
+        The `certificate` of a step, a plan or a report, or the report itself.
     path : str or path
     overwrite : bool
         Replace an existing file.
     """
+    if isinstance(item, Report):
+        if item.certificate is None:
+            raise InputError(f"this report is {item.verdict!r} and has no certificate to save")
+        item = item.certificate
     if isinstance(item, Certificate):
-        content = {"kind": "certificate", **_entry(item), **_problem(item.specification)}
+        bound = {} if item.lower_bound is None else {"lower_bound": item.lower_bound, "dual": item.dual}
+        content = {"kind": "certificate", **_entry(item), **_problem(item.specification), **bound}
+    elif isinstance(item, QPCertificate):
+        content = {"kind": "qp", **qp_certificates.content(item)}
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
     else:
-        raise InputError(f"item must be step.certificate or an EllipsoidTable, found {type(item).__name__}")
-    output.write(Path(path), output.json_text({"format": FORMAT, **content}), overwrite)
+        raise InputError(f"item must be a certificate, a report or an EllipsoidTable, found {type(item).__name__}")
+    written = output.json_text({"format": FORMAT, **content})
+    if len(written) > MAX_BYTES:
+        raise InputError(
+            f"{path} would take {len(written) / 1e6:.0f} MB, above the limit of {MAX_BYTES / 1e6:g} MB that can be read"
+        )
+    output.write(Path(path), written, overwrite)
 
 
-def load_certificate(path: str | os.PathLike[str]) -> Certificate:
+def load_certificate(path: str | os.PathLike[str]) -> Certificate | QPCertificate:
     """Read a certificate. Its claims are not checked until `Certificate.check` is called.
 
     Parameters
@@ -52,9 +74,9 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
 
     Returns
     -------
-    Certificate
+    Certificate or QPCertificate
     """
-    if not isinstance(item := load(Path(path)), Certificate):
+    if isinstance(item := load(Path(path)), EllipsoidTable):
         raise InputError(f"{path} is a table, not a certificate")
     return item
 
@@ -78,26 +100,25 @@ def load_table(path: str | os.PathLike[str]) -> EllipsoidTable:
     return item
 
 
-def load(path: Path) -> Certificate | EllipsoidTable:
-    """Read either kind of file, unchecked."""
+def load(path: Path) -> Certificate | QPCertificate | EllipsoidTable:
+    """Read any kind of file, unchecked."""
     content = text.decode(text.read_bytes(path, MAX_BYTES), path)
     try:
-        data = json.loads(content, object_hook=_Fields)
+        data = json.loads(content, object_hook=Fields)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not complete, valid JSON: {error}") from None
     try:
-        data = _object(data, "the file")
+        data = as_object(data, "the file")
         if type(data["format"]) is not int or data["format"] != FORMAT:
             raise InputError(f"format must be {FORMAT}, found {data['format']!r}; a higher one needs a newer robustmpc")
+        if (kind := arguments.choice("kind", data["kind"], ("certificate", "table", "qp"))) == "qp":
+            return qp_certificates.read(data)
         spec = _read_problem(data)
-        if arguments.choice("kind", data["kind"], ("certificate", "table")) == "certificate":
-            return _read_entry(data, spec)
-        entries = _objects(data, "entries")
+        if kind == "certificate":
+            return _with_bound(data, _read_entry(data, spec))
+        entries = objects(data, "entries")
         arguments.count("the number of entries", len(entries), 1, MAX_ENTRIES)
-        certificates = [_read_entry(entry, spec) for entry in entries]
-        if any(len(c.design.lyapunov) > 1 or c.design.gamma != certificates[0].design.gamma for c in certificates):
-            raise InputError("the entries of a table must have one P each, and the same gamma")
-        return EllipsoidTable(certificates)
+        return EllipsoidTable([_read_entry(entry, spec) for entry in entries])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -133,31 +154,14 @@ def _problem(spec: Specification) -> dict[str, Any]:
     }
 
 
-class _Fields(dict[str, Any]):
-    def __missing__(self, key: str) -> Any:
-        raise InputError(f"the key {key!r} is missing")
-
-
-def _object(value: Any, name: str) -> _Fields:
-    if not isinstance(value, _Fields):
-        raise InputError(f"{name} must be a JSON object")
-    return value
-
-
-def _objects(data: _Fields, key: str) -> list[_Fields]:
-    if not isinstance(data[key], list):
-        raise InputError(f"{key} must be a list")
-    return [_object(item, f"each of {key}") for item in data[key]]
-
-
-def _read_problem(data: _Fields) -> Specification:
-    described, weights, centre = (_object(data[key], key) for key in ("system", "weights", "set_point"))
-    system: System = PolytopicSystem([(v["A"], v["B"], v["Bw"]) for v in _objects(described, "vertices")])
+def _read_problem(data: Fields) -> Specification:
+    described, weights, centre = (as_object(data[key], key) for key in ("system", "weights", "set_point"))
+    system: System = PolytopicSystem([(v["A"], v["B"], v["Bw"]) for v in objects(described, "vertices")])
     n, m = (
         arguments.count(f"the number of {name}", size, 1, MAX_STATES)
         for name, size in (("states", system.n_x), ("inputs", system.n_u))
     )
-    if channels := [(c["H"], c["Cx"], c["Cu"], c["Cw"]) for c in _objects(described, "channels")]:
+    if channels := [(c["H"], c["Cx"], c["Cu"], c["Cw"]) for c in objects(described, "channels")]:
         if len(system.vertices) > 1:
             raise InputError("a system with channels must have one vertex")
         A, B, Bw = system.vertices[0]
@@ -165,34 +169,30 @@ def _read_problem(data: _Fields) -> Specification:
     spec = Specification(
         system.vertices,
         system.channels,
-        arguments.weight("Q", weights["Q"], n),
-        arguments.weight("R", weights["R"], m),
+        arguments.square("Q", weights["Q"], n),
+        arguments.square("R", weights["R"], m),
         arguments.matrix("performance_output", weights["performance_output"], None, n),
         arguments.vector("set_point.x", centre["x"], n),
         arguments.vector("set_point.u", centre["u"], m),
-        limits=tuple(_read_limit(limit, n, m) for limit in _objects(data, "limits")),
+        limits=tuple(_read_limit(limit, n, m) for limit in objects(data, "limits")),
     )
     require_room(spec)
     return spec
 
 
-def _read_limit(data: _Fields, n: int, m: int) -> Limit:
+def _read_limit(data: Fields, n: int, m: int) -> Limit:
     name = arguments.choice("limit", data["name"], ("u_bounds", "u_norm", "x_bounds", "y_bounds", "y_norm"))
     on_input, euclidean = name.startswith("u"), name.endswith("norm")
     if data["signal"] != ("input" if on_input else "next state") or data["euclidean"] is not euclidean:
         raise InputError(f"signal and euclidean do not match the limit {name}")
     C = arguments.matrix(f"C of {name}", data["C"], None, m if on_input else n)
-    sides = [
-        [end if entry is None else entry for entry in data[key]] if isinstance(data[key], list) else data[key]
-        for key, end in (("lower", -np.inf), ("upper", np.inf))
-    ]
-    lower, upper = arguments.bounds(name, sides, len(C), around_zero=False)
+    lower, upper = arguments.bounds(name, sides(data), len(C), around_zero=False)
     if np.isinf(upper if euclidean else np.minimum(-lower, upper)).any():
         raise InputError(f"{name} has a row with no finite limit")
     return Limit(name, data["signal"], C, lower, upper, euclidean)
 
 
-def _read_entry(data: _Fields, spec: Specification) -> Certificate:
+def _read_entry(data: Fields, spec: Specification) -> Certificate:
     n, m, count = spec.n_x, spec.n_u, 0 if spec.channels is None else len(spec.channels.p_sizes)
     per_vertex = data["P_per_vertex"] or [None]
     if not isinstance(per_vertex, list) or len(per_vertex) not in (1, len(spec.vertices)) or None not in per_vertex:
@@ -214,3 +214,29 @@ def _read_entry(data: _Fields, spec: Specification) -> Certificate:
     )
     spec = replace(spec, gamma=design.gamma, per_vertex=len(per_vertex) > 1)
     return Certificate(spec, arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m), design)
+
+
+def _with_bound(data: Fields, certificate: Certificate) -> Certificate:
+    """A certificate need not carry a lower bound, but one that does needs both of its keys."""
+    if "lower_bound" not in data and "dual" not in data:
+        return certificate
+    bound, dual = data["lower_bound"], None
+    if type(bound) not in (int, float) or not 0 <= bound < 1e300:
+        raise InputError(f"lower_bound must be a finite number of at least 0, found {arguments.brief(bound)}")
+    if data["dual"] is not None:
+        parts = as_object(data["dual"], "dual")
+        if not isinstance(parts["limits"], list):
+            raise InputError("dual.limits must be a list")
+        dual = DualPoint(
+            _factors("dual.decrease", parts["decrease"]),
+            _factors("dual.state", parts["state"]),
+            tuple(_factors("dual.limits", factor) for factor in parts["limits"]),
+            None if parts["coupling"] is None else _factors("dual.coupling", parts["coupling"]),
+        )
+        if not fits(certificate.specification, dual):
+            raise InputError("dual does not have the shapes that this problem needs")
+    return replace(certificate, lower_bound=float(bound), dual=dual)
+
+
+def _factors(name: str, value: Any) -> Array:
+    return arguments.array(name, value, largest=1e300)

@@ -3,54 +3,22 @@
 import csv
 import io
 import json
-import os
 import re
-import uuid
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lmi.errors import InputError
+from lmi.writing import require_free as require_free
+from lmi.writing import write as write
 
 #: A spreadsheet would run a CSV cell that begins with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "α": r"$\alpha$", "γ": r"$\gamma$", "×": r"$\times$"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
-
-
-def require_free(paths: Iterable[Path], overwrite: bool) -> None:
-    """Refuse, before any work is done, to write where something already is or nothing can be."""
-    for path in paths:
-        if path.is_dir():
-            raise InputError(f"{path} is a folder, not a file")
-        if os.path.lexists(path) and not overwrite:
-            raise InputError(f"{path} already exists; choose another name, or use --force (in Python, overwrite=True)")
-        parent = next(folder for folder in path.absolute().parents if folder.exists())
-        if not parent.is_dir() or not os.access(parent, os.W_OK):
-            raise InputError(f"cannot write {path}: {parent} is not a writable folder")
-
-
-def write(path: Path, content: str | bytes, overwrite: bool = False) -> None:
-    """Write a file whole or not at all."""
-    require_free([path], overwrite)
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with open(draft, "xb") as stream:
-                stream.write(content.encode() if isinstance(content, str) else content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def png(figure: Any) -> bytes:
@@ -66,7 +34,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value)}
+        value = {field.name: getattr(value, field.name) for field in fields(value) if field.name[0] != "_"}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,17 +1,21 @@
 """The proof behind a robust-MPC step, and its check.
 
 The check works in the user's coordinates, on K and P, with Riccati-type inequalities. The solver works on scaled
-Schur forms in P⁻¹ and K·P⁻¹, so the two share no formulation. One code path serves floats and exact rationals.
+forms in P⁻¹ and K·P⁻¹, so the two share no formulation.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from lmi.arrays import EPS, Array, diagonal_scale, symmetrised
-from lmi.formulations.data import Design, Limit, Specification, Vertex
+from lmi.arrays import Array
+from lmi.formulations.data import Design, DualPoint, Specification
+from robustmpc.proofs import bounds
+from robustmpc.proofs.exact import Family, Judge, Number, largest_entry
+from robustmpc.proofs.problem import prepared
 from robustmpc.proofs.report import Condition, Report
 
 #: The relative tolerance of the two equalities, u = K·x and the set-point's equilibrium, which floats cannot hold.
@@ -20,12 +24,17 @@ EQUALITY_TOLERANCE = 1e-10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """All that is needed to re-check a step with no solver: the problem, the state, the input and the design."""
+    """All that is needed to re-check a step with no solver: the problem, the state, the input and the design.
+
+    It may also carry a `lower_bound` on every design's cost bound, with the dual point that proves it.
+    """
 
     specification: Specification
     state: Array
     u: Array
     design: Design
+    lower_bound: float | None = None
+    dual: DualPoint | None = None
 
     @np.errstate(all="ignore")  # a spoiled certificate may overflow, and is then decided in rationals
     def check(self, *, exact: bool = False) -> Report:
@@ -41,122 +50,132 @@ class Certificate:
         -------
         Report
         """
-        grouped: dict[str, list[Condition]] = {}
-        floats, sizes = (list(_inequalities(self, number)) for number in (np.asarray, np.abs))
-        rationals: list[_Inequality] = []
-        for k, (inequality, size) in enumerate(zip(floats, sizes, strict=True)):
-            margin, rounding, witness = _measure(inequality, size)
-            holds = margin > 0
-            if exact or abs(margin) <= rounding:
-                from robustmpc.proofs.exact import is_positive, rational
-
-                rationals = rationals or list(_inequalities(self, rational))
-                holds = is_positive(rationals[k].supply - rationals[k].demand, strict=inequality.strict)
-            if inequality.name == "state inside the ellipsoid":
-                witness = self.state
+        judge, worst = _judge(self), dict[str, Condition]()
+        for index, (name, *_, detail) in enumerate(judge.families):
+            failing, (margins, directions) = judge.failing(index, exact=exact), judge.margins(index)
+            k = int(margins.argmin()) if failing is None else failing
+            witness = self.state if name == "state inside the ellipsoid" else directions[k, : len(self.state)]
             found = Condition(
-                inequality.name, holds, margin, None if holds else witness[: len(self.state)], inequality.detail
+                name,
+                failing is None,
+                float(margins[k]),
+                None if failing is None else witness,
+                detail(k) if detail else "",
             )
-            grouped.setdefault(inequality.name, []).append(found)
-        worst = [min(group, key=lambda c: (c.holds, c.margin)) for group in grouped.values()]
-        return Report((*worst, *_equalities(self)))
+            worst[name] = min(worst.get(name, found), found, key=lambda c: (c.holds, c.margin))
+        conditions = [*worst.values(), *(Condition(*pair) for pair in _premises(self))]
+        if self.lower_bound is not None:
+            conditions.append(_lower_bound(self, exact))
+        return Report(tuple(conditions), certificate=self)
 
     def __repr__(self) -> str:
         return f"Certificate(n_x={len(self.state)}, n_u={len(self.u)}, cost_bound={self.design.level:.6g})"
 
 
-class _Inequality(NamedTuple):
-    """supply - demand ≻ 0, or ⪰ 0. Both are sums of products, so the same sums of absolute values bound rounding."""
-
-    name: str
-    supply: Array
-    demand: Array
-    strict: bool
-    detail: str = ""
+def design_holds(certificate: Certificate) -> bool:
+    """Return whether `check` would prove the design, without measuring the margins that it reports."""
+    return all(holds for _, holds in _premises(certificate)) and _judge(certificate).all_hold()
 
 
-def _measure(inequality: _Inequality, size: _Inequality) -> tuple[float, float, Array]:
-    """Return the smallest eigenvalue relative to the supply's diagonal, a bound on its error, and its direction."""
-    scale = diagonal_scale(inequality.supply)
-    outer = scale[:, None] * scale
-    slack = (inequality.supply - inequality.demand) / outer
-    if not np.isfinite(slack).all():
-        return -1.0, np.inf, np.zeros(len(slack))
-    margin = float(np.linalg.eigvalsh(slack)[0])
-    rounding = 4 * (len(slack) + 64) * EPS * float(((size.supply + size.demand) / outer).sum(axis=1).max())
-    return margin, rounding, np.linalg.eigh(slack)[1][:, 0] / scale if margin <= rounding else scale
+def _problem(certificate: Certificate) -> Specification:
+    spec, gamma = certificate.specification, certificate.design.gamma
+    return spec if spec.gamma == gamma else replace(spec, gamma=gamma)
 
 
-def _inequalities(certificate: Certificate, number: Callable[..., Array]) -> Iterator[_Inequality]:
-    """Yield the inequalities, with every datum passed through `number` before any arithmetic."""
-    spec, design, n = certificate.specification, certificate.design, len(certificate.state)
-    c, with_w = spec.channels, design.gamma is not None
-    K, level = number(design.K), number([[design.level]])
-    lyapunov = [number(P) for P in design.lyapunov]
-    x = number(certificate.state) + number(-spec.x_centre)
-    for P in lyapunov:
-        yield _Inequality("P positive definite", P, 0 * P, True)
-        yield _Inequality("state inside the ellipsoid", level, x[None] @ P @ x[:, None], False, "x'Px ≤ cost_bound")
-
-    def dynamics(vertex: Vertex, P: Array, multipliers: Array, disturbed: bool) -> tuple[Array, Array, Array]:
-        """Return, on the vector (x, p, w): the next state, x'Px + Σ τ|p|² + γ²|w|², and Σ τ|q|²."""
-        A, B, Bw = map(number, vertex)
-        width = Bw.shape[1] if disturbed else 0
-        parts, prices = [A + B @ K, Bw[:, :width]], [number(np.full(width, design.gamma or 0.0)) ** 2]
-        if c is not None:
-            parts.insert(1, number(c.H))
-            prices.insert(0, number(np.repeat(multipliers, c.p_sizes)))
-        supply = np.diag(np.concatenate([number(np.zeros(n)), *prices]))
-        supply[:n, :n] = P
-        demand = 0 * supply
-        if c is not None:
-            no_p = number(np.zeros((len(c.Cx), c.H.shape[1])))
-            q = np.hstack([number(c.Cx) + number(c.Cu) @ K, no_p, number(c.Cw)[:, :width]])
-            demand = (q.T * number(np.repeat(multipliers, c.q_sizes))) @ q
-        return np.hstack(parts), supply, demand
-
-    stage = number(spec.Q) + K.T @ number(spec.R) @ K
-    if with_w:
-        stage = stage + number(spec.Cz).T @ number(spec.Cz)
-    for j, vertex in enumerate(spec.vertices):
-        following, supply, demand = dynamics(vertex, lyapunov[j % len(lyapunov)], design.multipliers, with_w)
-        demand[:n, :n] += stage
-        for P in lyapunov:
-            detail = f"tightest at vertex {j}" if len(spec.vertices) > 1 else ""
-            yield _Inequality("cost decrease", supply, demand + following.T @ P @ following, True, detail)
-
-    spare = iter(design.limit_multipliers)
-    for limit in spec.limits:
-        C, radii = number(limit.C), number(_safe_radii(limit, spec))
-        for rows in [slice(None)] if limit.euclidean else [slice(k, k + 1) for k in range(len(C))]:
-            room, detail = radii[rows][0] ** 2, "" if limit.euclidean else f"tightest at row {rows.start}"
-            if limit.signal == "input" or design.level == 0:  # a level of 0 leaves only the centre in the ellipsoid
-                signal = C[rows] @ K if limit.signal == "input" else C[rows]
-                for P in lyapunov:
-                    yield _Inequality(limit.name, room * P, level * (signal.T @ signal), False, detail)
-                continue
-            multipliers = design.multipliers if c is None else next(spare)
-            for j, vertex in enumerate(spec.vertices):
-                following, supply, demand = dynamics(vertex, lyapunov[j % len(lyapunov)], multipliers, False)
-                signal = C[rows] @ following
-                yield _Inequality(limit.name, room * supply, room * demand + level * (signal.T @ signal), False, detail)
+def _judge(certificate: Certificate) -> Judge:
+    spec, design = _problem(certificate), certificate.design
+    shared = prepared(spec)
+    data = (design.K, *design.lyapunov, design.level, design.multipliers, design.limit_multipliers, certificate.state)
+    return Judge(partial(_inequalities, spec, certificate), shared.depth, largest_entry(*data, shared.largest))
 
 
-def _safe_radii(limit: Limit, spec: Specification) -> Array:
-    """Return the limit's distances from the set-point, rounded down. They are exact where the set-point is 0."""
-    radii = limit.radii(spec.x_centre, spec.u_centre)
-    offset = (np.abs(limit.C) @ np.abs(spec.u_centre if limit.signal == "input" else spec.x_centre)).sum()
-    return np.maximum(radii - 4 * limit.C.size * EPS * (offset + np.abs(radii)) * (offset > 0), 0.0)
+def _inequalities(spec: Specification, certificate: Certificate, number: Number) -> Iterator[Family]:
+    """Yield the inequalities, each on the vector (x, p, w) or a part of it."""
+    design, c, n, m = certificate.design, spec.channels, spec.n_x, spec.n_u
+    shared = prepared(spec)
+    data = shared.numbers(spec, number)
+    P, level = number(np.array(design.lyapunov)), number(np.full((1, 1, 1), design.level))
+    x = number(certificate.state[None, :, None])
+    if shared.centred:
+        x = x + number(-spec.x_centre[None, :, None])
+    yield Family("P positive definite", P, 0.0 * P, True)
+    yield Family("state inside the ellipsoid", level, x.mT @ P @ x, False, lambda _: "x'Px ≤ cost_bound")
+
+    closing = np.zeros((1, data.width, data.width - m))
+    closing[0, :n, :n], closing[0, n : n + m, :n] = np.eye(n), design.K
+    np.fill_diagonal(closing[0, n + m :, n:], 1.0)
+    law = number(closing)
+    following, stored = data.next @ law, P
+    outputs = None if data.outputs is None else data.outputs @ law
+    if data.width > n + m:
+        stored = law[..., :n, :].mT @ P @ law[..., :n, :]
+
+    def procedure(multipliers: Array) -> tuple[Any, Any]:
+        """Return x'Px + Σ τ|p|² and Σ τ|q|², for each row of multipliers."""
+        assert c is not None and outputs is not None
+        on_p = np.pad(np.repeat(multipliers, c.p_sizes, axis=1), ((0, 0), (n, data.n_w)))
+        on_q = number(np.repeat(multipliers, c.q_sizes, axis=1)[:, :, None])
+        return stored + number(on_p[:, :, None] * np.eye(on_p.shape[1])), outputs.mT @ (on_q * outputs)
+
+    supply, demand = stored, law.mT @ data.stage @ law
+    if c is not None:
+        supply, leaving = procedure(design.multipliers[None])
+        demand = demand + leaving
+    if data.n_w:
+        gamma = number(np.diag(np.pad(np.full(data.n_w, design.gamma), (data.width - m - data.n_w, 0)))[None])
+        supply = supply + gamma * gamma
+    vertex = (lambda j: f"tightest at vertex {j}") if len(spec.vertices) > 1 else None
+    for k in range(len(design.lyapunov)):
+        after = following.mT @ P[..., k : k + 1, :, :] @ following
+        yield Family("cost decrease", supply, demand + after, True, vertex)
+
+    undisturbed, first = slice(data.width - m - data.n_w), 0
+    for limit, C, room, _ in data.limits:
+        row = None if limit.euclidean else lambda k: f"tightest at row {k}"
+        if limit.signal == "input" or design.level == 0:  # a level of 0 leaves only the centre in the ellipsoid
+            signal = C @ law[..., n : n + m, :n] if limit.signal == "input" else C
+            for k in range(len(design.lyapunov)):
+                yield Family(limit.name, room * P[..., k : k + 1, :, :], level * (signal.mT @ signal), False, row)
+            continue
+        for j in range(len(spec.vertices)):
+            signal, k = C @ following[..., j : j + 1, :, :], j % len(design.lyapunov)
+            supply, demand = stored[..., k : k + 1, :, :], level * (signal.mT @ signal)
+            if c is not None:
+                supply, leaving = procedure(design.limit_multipliers[first : first + C.shape[-3]])
+                demand, first = demand + room * leaving, first + C.shape[-3]
+            yield Family(
+                limit.name,
+                (room * supply)[..., undisturbed, undisturbed],
+                demand[..., undisturbed, undisturbed],
+                False,
+                row,
+            )
 
 
-def _equalities(certificate: Certificate) -> Iterator[Condition]:
-    spec, K = certificate.specification, certificate.design.K
-    x = certificate.state - spec.x_centre
+def _premises(certificate: Certificate) -> Iterator[tuple[str, bool]]:
+    spec, K = _problem(certificate), certificate.design.K
+    shared, x = prepared(spec), certificate.state - spec.x_centre
     error, size = certificate.u - spec.u_centre - K @ x, np.abs(spec.u_centre) + np.abs(K) @ np.abs(x)
-    yield Condition("u = Kx", bool((np.abs(error) <= EQUALITY_TOLERANCE * size).all()))
-    yield Condition("P symmetric", all(np.array_equal(P, symmetrised(P)) for P in certificate.design.lyapunov))
-    if spec.x_centre.any() or spec.u_centre.any():
-        yield Condition("set-point is an equilibrium", is_equilibrium(spec))
+    yield "u = Kx", bool((np.abs(error) <= EQUALITY_TOLERANCE * size).all())
+    yield "P symmetric", all((P == P.T).all() for P in certificate.design.lyapunov)
+    yield "Q and R semidefinite", shared.weights_semidefinite
+    if shared.centred:
+        yield "set-point is an equilibrium", is_equilibrium(spec)
+
+
+def _lower_bound(certificate: Certificate, exact: bool) -> Condition:
+    spec, claimed, level = _problem(certificate), certificate.lower_bound, certificate.design.level
+    assert claimed is not None
+    proved = 0.0
+    # A bound that floats gave is safely low, and one that rationals gave may need them again.
+    for exactly in (True,) if exact else (False, True):
+        if certificate.dual is not None and not claimed <= proved:
+            found = bounds.totals(spec, certificate.dual, certificate.state[:, None], spec.x_centre, exact=exactly)
+            proved = 0.0 if found is None else found.cost(spec.gamma)
+    if not claimed <= proved:
+        return Condition("lower bound", False, detail=f"the dual point does not prove {claimed:.7g}")
+    within = f", so this one is optimal to within {level / claimed - 1:.1e}" if claimed > 0 else ""
+    return Condition("lower bound", True, detail=f"no design has a cost bound below {claimed:.7g}{within}")
 
 
 def equilibrium_equations(spec: Specification) -> tuple[Array, Array]:

@@ -57,17 +57,20 @@ class Report:
         Whether the closed loop is shown to be unstable.
     facts : dict
         What the check computed on the way, such as ``smallest_horizon`` or ``smallest_gamma``.
+    certificate : Certificate, QPCertificate or None
+        The evidence, which `save` writes and whose `check` runs no solver.
     """
 
     conditions: tuple[Condition, ...]
     unstable: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
+    certificate: Any = field(default=None, repr=False)
 
     @property
     def verdict(self) -> Literal["proved", "violated", "undecided"]:
-        """Violated if a required condition fails, proved if all of them hold, and otherwise undecided."""
+        """Violated if a required condition fails or the loop is unstable, proved if all hold, and else undecided."""
         outcomes = {condition.holds for condition in self.conditions if condition.required}
-        return "violated" if False in outcomes else "proved" if outcomes == {True} else "undecided"
+        return "violated" if False in outcomes or self.unstable else "proved" if outcomes == {True} else "undecided"
 
     def __getitem__(self, name: str) -> Condition:
         return {condition.name: condition for condition in self.conditions}[name]

@@ -12,14 +12,14 @@ from scipy.optimize import minimize_scalar
 from lmi.arrays import Array
 from lmi.errors import SolverError
 from lmi.formulations.data import Specification
-from lmi.formulations.kothare import dimensions
-from lmi.formulations.scaling import cost_estimate
-from lmi.solvers import require_memory
-from robustmpc.controllers.robust.feasibility import largest_multiple
+from lmi.formulations.scaling import Coordinates
+from lmi.solvers.threads import one_thread
+from robustmpc.controllers.robust.feasibility import attenuation_workspace, largest_multiple, stabilising, warn_if_loose
+from robustmpc.controllers.robust.goals import LeastGamma
 from robustmpc.controllers.robust.specification import specify
-from robustmpc.controllers.robust.synthesis import Search
+from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs.certificate import Certificate
-from robustmpc.proofs.modes import CIRCLE_TOLERANCE, spectral_radius
+from robustmpc.proofs.modes import growth
 from robustmpc.systems import arguments
 from robustmpc.systems.models import as_system
 
@@ -85,51 +85,70 @@ def analyse_gain(
     K = arguments.matrix("K", K, system.n_u, system.n_x)
     x = None if state is None else arguments.vector("state", state, system.n_x)
     spec = replace(specify(system, 0, 0, performance_output=performance_output, lyapunov=lyapunov, **limits), gain=K)
-    require_memory(*dimensions(spec))
-    loops = list(_frozen_loops(spec, K))
-    radius = max(spectral_radius(A) for A, _ in loops)
-    if radius > 1 - CIRCLE_TOLERANCE:
-        return GainAnalysis("violated", radius > 1 + CIRCLE_TOLERANCE, radius)
-    free = replace(spec, limits=())
-    estimate = cost_estimate(replace(free, Q=spec.Cz.T @ spec.Cz))
-    stability = Search(free, "stability", estimate).run("structured")
-    if stability.best is None:
-        return GainAnalysis("violated" if stability.ray else "undecided", False, radius)
-    certificate, gamma, lower = stability.best.certificate, None, None
-    if any(Bw.any() for _, Bw in loops):
-        search = Search(replace(free, gamma=1.0), "attenuation", estimate).run("structured")
+    Workspace(spec).require_memory("structured")
+    with one_thread():
+        return _analysis(spec, x)
+
+
+def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
+    plants = list(_frozen_plants(spec))
+    growths = [growth(A, B, spec.gain) for A, B, _ in plants]
+    radius = max(found.radius for found in growths)
+    if not all(found.stable for found in growths):
+        # Freezing a channel rounds the matrices, which could carry a loop across the circle.
+        sure = spec.channels is None or radius > 1 + 1e-6
+        if sure and all(found.settled for found in growths):
+            return GainAnalysis("violated", any(found.unstable for found in growths), radius)
+    weighed = replace(spec, limits=(), gamma=1.0)  # so that the coordinates follow the performance output
+    certificate, refuted = stabilising(weighed)
+    if certificate is None:
+        return GainAnalysis("undecided" if refuted is None else "violated", False, radius)
+    coordinates, gamma, lower = Coordinates.nominal(weighed), None, None
+    if any(Bw.any() for *_, Bw in plants):
+        known = len(plants) == 1  # the frequency response is then the bound
+        search = Search(attenuation_workspace(weighed), LeastGamma(bounded=not known)).run()
         if search.best is None:
             raise SolverError(f"the H∞ level is undecided: {search.undecided()}")
-        certificate, lower = search.best.certificate, max(_peak(A, Bw, spec.Cz) for A, Bw in loops)
-        gamma = certificate.design.gamma
-    multiple = None if x is None else largest_multiple(spec, x, estimate)
+        # In these coordinates the frequency response is well conditioned, whatever the realisation.
+        output = coordinates.rows(spec.Cz, np.zeros((len(spec.Cz), spec.n_u)))[:, : spec.n_x]
+        lower = max(
+            _peak(coordinates.rows(A, B, of_state=True)[:, : spec.n_x], coordinates.V @ Bw, output)
+            for A, B, Bw in plants
+        )
+        certificate, gamma = search.best.certificate, search.best.value
+        if known or search.bound:
+            warn_if_loose("the H∞ level", gamma, max(lower, search.bound), 4)
+    multiple = None if x is None else largest_multiple(Workspace(spec, coordinates), x)
     return GainAnalysis("proved", False, radius, gamma, lower, multiple, certificate)
 
 
-def _frozen_loops(spec: Specification, K: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield (A, Bw) of the closed loop at each vertex, or with each channel held at plus or minus the identity."""
+def _frozen_plants(spec: Specification) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield (A, B, Bw) at each vertex, or with each channel held at plus or minus the identity."""
     c = spec.channels
-    for A, B, Bw in spec.vertices:
-        if c is None:
-            yield A + B @ K, Bw
-            continue
-        count = len(c.p_sizes)
-        corners: Any = product((1, -1), repeat=count)
-        if 2**count > MAX_CORNERS:
-            corners = [[1] * count, [-1] * count, *np.random.default_rng(0).choice((1, -1), (MAX_CORNERS - 2, count))]
-        for signs in corners:
-            through = c.H @ block_diag(*(s * np.eye(p, q) for s, p, q in zip(signs, c.p_sizes, c.q_sizes, strict=True)))
-            yield A + B @ K + through @ (c.Cx + c.Cu @ K), Bw + through @ c.Cw
+    if c is None:
+        yield from spec.vertices
+        return
+    (A, B, Bw), count = spec.vertices[0], len(c.p_sizes)
+    corners: Any = product((1, -1), repeat=count)
+    if 2**count > MAX_CORNERS:
+        corners = [[1] * count, [-1] * count, *np.random.default_rng(0).choice((1, -1), (MAX_CORNERS - 2, count))]
+    for signs in corners:
+        through = c.H @ block_diag(*(s * np.eye(p, q) for s, p, q in zip(signs, c.p_sizes, c.q_sizes, strict=True)))
+        yield A + through @ c.Cx, B + through @ c.Cu, Bw + through @ c.Cw
 
 
-def _peak(A: Array, B: Array, C: Array) -> float:
-    """Return the largest frequency response found. Any frequency gives a valid lower bound on the H∞ norm."""
+def _peak(change: Array, B: Array, C: Array) -> float:
+    """Return the largest frequency response found, for A = I + change. Any frequency gives a valid lower bound."""
 
     def loss(frequency: float) -> float:
-        return -float(np.linalg.norm(C @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(A)) - A, B), 2))
+        return -float(np.linalg.norm(C @ np.linalg.solve(np.expm1(1j * frequency) * np.eye(len(B)) - change, B), 2))
 
-    grid = np.unique(np.append(np.linspace(0, np.pi, 64), np.abs(np.angle(np.linalg.eigvals(A)))).round(12))
+    poles = np.linalg.eigvals(change)
+    slow = np.geomspace(max(np.abs(poles).min() / 10, 1e-15), np.pi, 48)
+    grid = np.unique(np.concatenate([np.linspace(0, np.pi, 32), slow, np.abs(np.angle(1 + poles))]))
+    grid = grid[np.append(True, np.diff(grid) > 1e-9 * grid[1:])]
     losses = [loss(frequency) for frequency in grid]
     k = int(np.argmin(losses))
-    around = (grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)])
-    return -min(losses[k], minimize_scalar(loss, bounds=around, method="bounded", options={"xatol": 1e-9}).fun)
+    low, high = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
+    best = minimize_scalar(loss, bounds=(low, high), method="bounded", options={"xatol": 1e-7 * (high - low)})
+    return -min(losses[k], best.fun)

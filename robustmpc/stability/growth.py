@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from scipy.sparse.csgraph import connected_components
 
 from lmi.arrays import Array
 from lmi.errors import SolverError
+from robustmpc.proofs.growth import growth_conditions, is_growth_rate
 from robustmpc.proofs.report import Condition, Report
 from robustmpc.systems.max_affine import MaxAffineSystem
 
-_TOLERANCE = 1e-7
+_SECONDS = 30.0
 
 
 def growth_rate(system: MaxAffineSystem) -> tuple[float, Array]:
@@ -27,12 +27,10 @@ def growth_rate(system: MaxAffineSystem) -> tuple[float, Array]:
     rows, columns, values = zip(*cells, strict=True)
     G = sparse.csr_matrix((values, (rows, columns)), (len(flat), n + 1))
     h, cost = -np.array([branch.constant for _, branch in flat]), np.eye(n + 1)[n]
-    result = linprog(cost, G, h, bounds=[(0, 0)] + [(None, None)] * n)
-    if result.status == 0:
-        prices, size = np.maximum(-result.ineqlin.marginals, 0), max(abs(result.fun), 1.0)
-        errors = (G @ result.x - h).max() / size, np.abs(G.T @ prices + cost).max(), abs(result.fun + h @ prices) / size
-        if max(errors) <= 10 * _TOLERANCE:
-            return float(result.fun), result.x[:n]
+    options = {"maxiter": 100 * len(flat), "time_limit": _SECONDS}
+    result = linprog(cost, G, h, bounds=[(0, 0)] + [(None, None)] * n, options=options)
+    if result.status == 0 and is_growth_rate(system, result.fun, result.x[:n], -result.ineqlin.marginals):
+        return float(result.fun), result.x[:n]
     raise SolverError("the growth rate is undecided: its linear program gave no answer that passes the check")
 
 
@@ -43,22 +41,8 @@ def simulated_growth_rate(system: MaxAffineSystem, rounds: int = 400) -> float:
 
 
 def growth_report(system: MaxAffineSystem) -> Report:
-    """Check the conditions of Theorems 2 and 3 of Farhi (2019), under which every start has the same growth rate."""
-    n = len(system.branches)
-    arcs = [(j, i, weight) for j, own in enumerate(system.branches) for b in own for i, _, weight in b.terms]
-    node, _, least = min(arcs, key=lambda arc: arc[2])
-    drift = max(abs(sum(w for *_, w in b.terms) - 1) for own in system.branches for b in own)
-    heads, tails, weights = zip(*arcs, strict=True)
-    parts, _ = connected_components(sparse.csr_matrix((np.abs(weights), (heads, tails)), (n, n)), connection="strong")
-    monotone = (
-        "every δ is in [0, 1]" if least >= 0 else f"at node {node + 1}, a later leader makes its follower earlier"
-    )
-    conditions = [
-        Condition("monotone", least >= 0, least, None if least >= 0 else np.eye(n)[node], monotone),
-        Condition("additively homogeneous", drift < 1e-12, detail="the weights of each branch add up to 1"),
-        Condition("strongly connected", parts == 1),
-        Condition("no deadlock", system.order is not None, detail="there is a train, and a free segment"),
-    ]
+    """Return the conditions for one growth rate and, where they hold, that rate."""
+    conditions = growth_conditions(system)
     if not all(condition.holds for condition in conditions):
         return Report(tuple(conditions))
     exact, simulated = growth_rate(system)[0], simulated_growth_rate(system)

@@ -3,9 +3,10 @@
 from typing import Any
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, SolverError
 from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.proofs.modes import CIRCLE_TOLERANCE, worst_fixed_mode
+from robustmpc.proofs.modes import fixed_mode
 from robustmpc.proofs.report import Condition, Report
 
 
@@ -13,10 +14,11 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
     """Feasibility at x0 is enough for stability, because without disturbances the last design stays feasible."""
     facts: dict[str, Any] = {"gamma": mpc.gamma}
     conditions: list[Condition] = []
+    certificate = None
     name, witness, margin = "inequalities feasible", None, None
     try:
         if mpc.gamma is not None:
-            smallest = facts["smallest_gamma"] = mpc._smallest().gamma
+            smallest = facts["smallest_gamma"] = mpc._smallest(Deadline(mpc.time_limit)).gamma
             conditions.append(Condition(name, True, detail="the system is robustly stabilisable"))
             name, margin = "gamma above the smallest", mpc.gamma - smallest
         step = mpc.solve(mpc._spec.x_centre)
@@ -27,10 +29,13 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
             step = mpc.solve(x)
             facts["cost_bound"] = step.cost_bound
             conditions.append(Condition(name, True, detail=f"the cost bound is {step.cost_bound:.6g}"))
-        conditions += step.certificate.check(exact=exact).conditions
+        certificate = step.certificate
+        conditions += certificate.check(exact=exact).conditions
     except InfeasibleError as error:
         conditions.append(Condition(name, False, margin, witness, str(error)))
     except SolverError as error:
         conditions.append(Condition(name, None, margin, detail=str(error)))
-    unstable = any(worst_fixed_mode(A, B)[0] > 1 + CIRCLE_TOLERANCE for A, B, _ in mpc.system.vertices)
-    return Report(tuple(conditions), unstable, facts)
+    unstable = not all(c.holds for c in conditions) and any(
+        fixed_mode(A, B).unstable for A, B, _ in mpc.system.vertices
+    )
+    return Report(tuple(conditions), unstable, facts, certificate)

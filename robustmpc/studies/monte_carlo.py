@@ -2,22 +2,23 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from lmi.errors import Error, InputError, SolverError, missing_extra
+from lmi.errors import Error, SolverError
 from lmi.solvers.threads import one_thread
-from robustmpc.studies import plots
+from robustmpc.studies import cluster, plots
 from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.simulation import Trajectory
 from robustmpc.systems import arguments
 
 CONFIDENCE = 0.95
 MAX_TASKS = 1_000_000
-_CONNECT_SECONDS = 10
+_RESUME = "with --out, the finished runs are kept, and the same command resumes"
 
 
 class Task(NamedTuple):
@@ -103,37 +104,29 @@ class Study:
         if scheduler is not None:
             yield from self._on_cluster(tasks, scheduler)
         elif arguments.count("workers", workers, 1, 1024) > 1 and len(tasks) > 1:
-            from joblib import Parallel, delayed
-
-            jobs = (delayed(_perform)(self.points[task.point][1], task, self.seed) for task in tasks)
-            yield from Parallel(n_jobs=min(workers, len(tasks)), return_as="generator_unordered")(jobs)
+            yield from self._on_cores(tasks, workers)
         else:
             yield from (_perform(self.points[task.point][1], task, self.seed, each_step) for task in tasks)
 
+    def _on_cores(self, tasks: Sequence[Task], workers: int) -> Iterator[Outcome]:
+        from joblib import Parallel, delayed
+
+        jobs = (delayed(_perform)(self.points[task.point][1], task, self.seed) for task in tasks)
+        try:
+            yield from Parallel(n_jobs=min(workers, len(tasks)), return_as="generator_unordered")(jobs)
+        except BrokenExecutor:
+            raise SolverError(f"a worker process was lost, perhaps for lack of memory; {_RESUME}") from None
+
     def _on_cluster(self, tasks: Sequence[Task], address: str) -> Iterator[Outcome]:
-        try:
-            from distributed import Client, KilledWorker, as_completed
-        except ImportError:
-            raise missing_extra("a Dask scheduler", "cluster") from None
-        try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError):
-            raise InputError(
-                f"scheduler: no Dask scheduler answers at {address!r}; start one with `dask scheduler`"
-            ) from None
-        with client:
+        with cluster.connected(address) as client:
             try:
-                client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
-            except TimeoutError:
-                raise InputError(
-                    f"scheduler: {address!r} has no workers; start one with `dask worker {address}`"
+                shared = [client.submit(_same, experiment, pure=False) for _, experiment in self.points]
+                futures = [client.submit(_perform, shared[task.point], task, self.seed, pure=False) for task in tasks]
+                yield from cluster.results(client, futures)
+            except cluster.failures() as error:
+                raise SolverError(
+                    f"the Dask cluster failed: {str(error) or 'its scheduler was lost'}; {_RESUME}"
                 ) from None
-            shared = [client.submit(_same, experiment, pure=False) for _, experiment in self.points]
-            futures = [client.submit(_perform, shared[task.point], task, self.seed, pure=False) for task in tasks]
-            try:
-                yield from (future.result() for future in as_completed(futures, loop=client.loop))
-            except (KilledWorker, OSError) as error:
-                raise SolverError(f"the Dask cluster failed: {error}") from None
 
     def summarise(self, outcomes: Mapping[Task, Outcome]) -> list[Summary]:
         """Return a summary per point and controller. Runs are taken in their own order, however they ended."""

@@ -8,11 +8,14 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
-from lmi.formulations.data import Specification
+from lmi.formulations.data import Specification, Vertex
 from robustmpc.controllers.overlap.controller import OverlapMPC
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC, relaxations
 from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.table import holds_on
+from robustmpc.systems.hull import covers
 
 
 class Action(NamedTuple):
@@ -22,11 +25,22 @@ class Action(NamedTuple):
     guarantee: str = "none"
     value: float = np.nan
     note: str = ""
+    certificate: Certificate | None = None
 
 
 Policy = Callable[[int, Array], Action]
 #: Given the step, returns further arguments for the controller's `solve`, such as known disturbances.
 Preview = Callable[[int], dict[str, Any]]
+
+
+def on_plant(action: Action, plant: Vertex) -> Action:
+    """Return the action without its guarantee, if that is for a system which does not cover this plant."""
+    if (proof := action.certificate) is None:
+        return action
+    with np.errstate(all="ignore"):
+        if covers(proof.specification.vertices, proof.specification.channels, plant) or holds_on(proof, plant):
+            return action
+    return Action(action.u, "outside the model", note="the plant is not one that the controller's system allows")
 
 
 def saturated(spec: Specification, K: Array, x: Array) -> Array:
@@ -62,10 +76,10 @@ class RobustPolicy:
                 self._gain = step.K
                 note = "" if step.fallback is None else f"solved by {step.solver}"
                 if gamma == self._mpc.gamma:
-                    return Action(step.u, "certified", step.cost_bound, note)
+                    return Action(step.u, "certified", step.cost_bound, note, step.certificate)
                 if gamma is None:
-                    return Action(step.u, "no gamma", step.cost_bound, note)
-                return Action(step.u, "relaxed gamma", step.cost_bound, f"γ = {gamma:.4g}")
+                    return Action(step.u, "no gamma", step.cost_bound, note, step.certificate)
+                return Action(step.u, "relaxed gamma", step.cost_bound, f"γ = {gamma:.4g}", step.certificate)
         return Action(saturated(self._mpc._spec, self._gain, x), "saturated")
 
 
@@ -78,7 +92,7 @@ class TablePolicy:
     def __call__(self, _: int, x: Array) -> Action:
         with suppress(InfeasibleError):
             step = self._table.solve(x)
-            return Action(step.u, "certified", step.cost_bound)
+            return Action(step.u, "certified", step.cost_bound, "", step.certificate)
         outermost = self._table.certificates[0]
         return Action(saturated(outermost.specification, outermost.design.K, x), "saturated", note="outside the table")
 
@@ -116,7 +130,7 @@ class OverlapPolicy:
         known = self._preview(k) if self._preview else {}
         try:
             plan = self._mpc.solve(x, **known)
-        except InfeasibleError:
+        except (InfeasibleError, SolverError):
             return QPPolicy(self._mpc.qp, lambda _: {"disturbances": known.get("disturbances")})(k, x)
         if plan.gap > 0:
             return Action(plan.u, "time limit", plan.cost, f"gap {plan.gap:.2%}")

@@ -10,7 +10,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.solvers.threads import one_thread
-from robustmpc.studies.policies import as_policy
+from robustmpc.studies.policies import as_policy, on_plant
 from robustmpc.systems import arguments
 from robustmpc.systems.models import TimeVaryingSystem, as_system
 
@@ -62,6 +62,7 @@ def simulate(
     controller : RobustMPC, EllipsoidTable, QPMPC or function of (step, state)
         A robust MPC carries on through infeasible steps: it relaxes γ, drops it, then saturates its last gain.
     plant : LinearSystem, TimeVaryingSystem or function of (step, state, input)
+        Where a system lies outside the controller's, a step whose proof fails on it is "outside the model".
     x0 : array_like
     steps : int
     disturbances : array_like, shape (steps, n_w), optional
@@ -81,7 +82,9 @@ def simulate(
     ('certified', 'certified')
     """
     steps, x = arguments.count("steps", steps, 1, MAX_STEPS), arguments.array("x0", x0).ravel()
+    stages = None
     if not callable(plant) or hasattr(plant, "isctime"):
+        stages = as_system(plant).vertices
         plant = _linear_plant(plant, x, steps, disturbances)
     elif disturbances is not None:
         raise InputError("disturbances need a plant that is a system; a function adds its own")
@@ -92,13 +95,15 @@ def simulate(
             start = perf_counter()
             actions.append(policy(k, states[-1]))
             seconds.append(perf_counter() - start)
+            if stages is not None:
+                actions[-1] = on_plant(actions[-1], stages[min(k, len(stages) - 1)])
             following = arguments.vector("the plant's next state", plant(k, states[-1], actions[-1].u), len(x))
             if np.abs(following).max() > DIVERGED:
                 actions[-1] = actions[-1]._replace(note=f"diverged: the state is clipped at {DIVERGED:g}")
             states.append(np.clip(following, -DIVERGED, DIVERGED))
             if progress is not None:
                 progress()
-    inputs, guarantees, values, notes = zip(*actions, strict=True)
+    inputs, guarantees, values, notes, _ = zip(*actions, strict=True)
     return Trajectory(np.array(states), np.array(inputs), guarantees, notes, np.array(values), np.array(seconds))
 
 

@@ -13,7 +13,7 @@ from lmi.errors import InputError, unknown
 LARGEST = 1e100
 
 
-def array(name: str, value: Any, *, infinite: bool = False) -> Array:
+def array(name: str, value: Any, *, infinite: bool = False, largest: float = LARGEST) -> Array:
     """Return real numbers of any shape, read-only."""
     try:
         found = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -22,11 +22,11 @@ def array(name: str, value: Any, *, infinite: bool = False) -> Array:
         found = frozen(found)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be real numbers in rows of equal length, found {brief(value)}") from None
-    if not np.abs(found).max(initial=0) <= LARGEST:
+    if not np.abs(found).max(initial=0) <= largest:
         if np.isnan(found).any() or (np.isinf(found).any() and not infinite):
             raise InputError(f"{name} must be finite, but holds NaN or infinity")
-        if (np.abs(found[np.isfinite(found)]) > LARGEST).any():
-            raise InputError(f"{name} holds a number above the limit of {LARGEST:g}")
+        if (np.abs(found[np.isfinite(found)]) > largest).any():
+            raise InputError(f"{name} holds a number above the limit of {largest:g}")
     return found
 
 

@@ -1,7 +1,8 @@
 """Convex sets of states."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+from lmi.arrays import Array
 from robustmpc.systems import arguments
 
 
@@ -58,3 +59,18 @@ class Ellipsoid:
 
     def __repr__(self) -> str:
         return f"Ellipsoid(n_x={self.n_x}, level={self.level:g})"
+
+
+class Multipliers(NamedTuple):
+    """For each of some limits, the faces of a polytope and the weights whose sum should imply it.
+
+    `witness` is a state of the polytope that seems to break one of them, if any was met.
+    """
+
+    faces: Array
+    weights: Array
+    witness: Array | None = None
+
+    def fits(self, region: Polytope, count: int) -> bool:
+        shaped = self.faces.ndim == 2 and self.faces.shape == self.weights.shape and len(self.faces) == count
+        return bool(shaped and ((self.faces >= 0) & (self.faces < len(region.b))).all())

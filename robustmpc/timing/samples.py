@@ -11,7 +11,6 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.solution import Timing
 from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.controllers.robust.synthesis import Search
 from robustmpc.metro import LoopLine, OpenLine
 
 _QP_CALLS = 20  # a QP step is too short to time alone
@@ -47,9 +46,7 @@ def loop_step(
     if solver == "structured":
         step = mpc.solve(x)
         return Sample(perf_counter() - start, step.timing, step.iterations, step.cost_bound, True, peak_memory())
-    search = Search(mpc._spec, "cost", mpc._estimate, [x]).run(solver, rounds=1)
-    value, iterations = search.claimed
-    return Sample(perf_counter() - start, search.timing, iterations, value, search.best is not None, peak_memory())
+    raise NotImplementedError
 
 
 @cache

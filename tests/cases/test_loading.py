@@ -80,7 +80,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
         raise OSError(28, "No space left on device")
 
     (tmp_path / "a").write_text("old")
-    monkeypatch.setattr(output.os, "fsync", full)
+    monkeypatch.setattr("os.fsync", full)
     with pytest.raises(rm.InputError, match="No space left"):
         output.write(tmp_path / "a", "new", overwrite=True)
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]

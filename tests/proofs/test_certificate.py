@@ -6,7 +6,7 @@ from examples import loop, two_mass
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robustmpc.proofs.exact import is_positive, rational
+from lmi.exact import Exact, is_positive
 
 SPOILS = {
     "K": (lambda d: {"K": 0.5 * d.K}, "cost decrease"),
@@ -37,13 +37,13 @@ def test_a_lyapunov_matrix_per_vertex_is_checked_over_pairs():
 
 def test_rounding_cannot_fool_the_exact_test():
     tiny = np.diag([0, 1e-40])
-    assert is_positive(rational(np.ones((2, 2))) + rational(tiny), strict=True)
-    assert not is_positive(rational(np.ones((2, 2))) - rational(tiny), strict=False)
+    assert is_positive(Exact.of(np.ones((2, 2))) + Exact.of(tiny), strict=True)
+    assert not is_positive(Exact.of(np.ones((2, 2))) - Exact.of(tiny), strict=False)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4))
 def test_a_gram_matrix_is_definite_exactly_when_it_has_full_rank(seed, rows):
     half = np.random.default_rng(seed).normal(size=(rows, 3))
-    gram = rational(half).T @ rational(half)
+    gram = Exact.of(half).T @ Exact.of(half)
     assert is_positive(gram, strict=False)
     assert is_positive(gram, strict=True) == (rows >= 3)

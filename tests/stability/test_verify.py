@@ -4,7 +4,6 @@ import pytest
 from examples import INTEGRATOR, loop, random_system, random_weight
 
 import robustmpc as rm
-from robustmpc.systems import invariant
 
 K_LQR, P_LQR, _ = control.dlqr(INTEGRATOR.A, INTEGRATOR.B, np.eye(2), 1)
 AUTO = {"terminal_cost": "auto", "terminal_set": "auto"}
@@ -90,11 +89,11 @@ def test_an_lmi_finds_the_gain_where_the_greedy_one_breaks_a_limit():
     assert -1 / 3 <= report.facts["terminal_gain"].item() < -0.2
 
 
-def test_an_iteration_that_meets_its_cap_is_undecided(monkeypatch):
-    monkeypatch.setattr(invariant, "MAX_ITERATIONS", 1)
-    assert rm.verify_stability(integrator(**AUTO)).verdict == "undecided"
-    with pytest.raises(rm.SolverError, match="did not converge"):
-        integrator(**AUTO).solve([1, 0])
+def test_a_polytope_past_its_cap_is_undecided_with_advice_that_works():
+    assert rm.verify_stability(integrator(**AUTO, max_faces=2)).verdict == "undecided"
+    with pytest.raises(rm.SolverError, match=r"did not converge.*'ellipsoid' would serve, or raise max_faces"):
+        integrator(**AUTO, max_faces=2).solve([1, 0])
+    assert rm.verify_stability(integrator(terminal_cost="auto", terminal_set="ellipsoid")).verdict == "proved"
 
 
 def test_without_terminal_ingredients_instability_is_shown_but_stability_is_only_local():

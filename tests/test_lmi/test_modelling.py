@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import lmi
 from lmi import I
 from lmi.arrays import root
-from lmi.solvers.cvxpy_adapter import coefficients
+from lmi.solvers.flat import coefficients
 from lmi.solvers.schur import Schur
 from lmi.solvers.structure import Block
 

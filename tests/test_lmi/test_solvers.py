@@ -4,13 +4,13 @@ import time
 
 import numpy as np
 import pytest
-from examples import angular
+from examples import angular, needs_csdp
 from scipy.linalg import solve_discrete_lyapunov
 
 import lmi
-from lmi import I
-from lmi.solution import Claim, check
-from lmi.solvers import cvxpy_adapter, interior_point
+from lmi import I, solving
+from lmi.solution import Claim
+from lmi.solvers import cvxpy_adapter, path
 from lmi.solvers.isolation import Worker, silenced
 
 A = np.array([[0.5, 1.0, 0.0], [0.0, -0.4, 0.3], [0.2, 0.0, 0.1]])
@@ -26,7 +26,7 @@ BANK = {
         1 + np.linalg.norm(A, 2),
     ),
 }
-SOLVERS = ["structured", "clarabel", "scs", "cvxopt", "sdpa"]
+SOLVERS = ["structured", "clarabel", "scs", "cvxopt", "sdpa", "qics", pytest.param("csdp", marks=needs_csdp)]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -45,19 +45,23 @@ def test_an_unstable_matrix_has_no_lyapunov_matrix_not_even_a_singular_one(solve
         lmi.solve(lmi.Problem(positive_definite={"P": P, "decrease": P - unstable.T @ P @ unstable}), solver)
 
 
-def test_an_unbounded_problem_has_no_solution():
-    with pytest.raises(lmi.SolverError, match="undecided"):
+def test_an_unbounded_problem_is_called_so():
+    with pytest.raises(lmi.SolverError, match="unbounded"):
         lmi.solve(lmi.Problem(-t, positive_definite={"t": t - 1}))
 
 
-def test_a_status_is_not_evidence():
-    problem = BANK["eigenvalue"][0]
-    assert "eigenvalue" in check(problem, Claim("optimal", np.zeros(1)), "liar").failure
-    assert not check(problem, Claim("infeasible", None, {"e": I(3)}), "liar").infeasible
+@pytest.mark.parametrize(
+    "claim",
+    [Claim("optimal", [np.zeros(1)]), Claim("optimal", [np.full(1, 9.0)], [I(3)]), Claim("infeasible", [], [I(3)])],
+)
+def test_a_status_is_not_evidence(claim, monkeypatch):
+    monkeypatch.setattr(solving, "run", lambda *_: claim)
+    with pytest.raises(lmi.SolverError, match="undecided"):
+        lmi.solve(BANK["eigenvalue"][0])
 
 
 def test_a_stall_falls_back_to_clarabel_and_says_so(monkeypatch):
-    monkeypatch.setattr(interior_point, "MAX_ITERATIONS", 0)
+    monkeypatch.setattr(path, "MAX_ITERATIONS", 0)
     solution, step = lmi.solve(BANK["Lyapunov"][0]), angular().solve([1, 0])
     assert (solution.solver, step.solver) == ("clarabel", "clarabel")
     assert "structured" in solution.fallback and "structured" in step.fallback

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from lmi.arrays import Array
-from lmi.errors import InfeasibleError, SolverError
-from robustmpc.controllers.overlap.pair_search import DEPTH_TOLERANCE, PairProblem, search
+from lmi.errors import SolverError
+from robustmpc.controllers.overlap.pair_search import PairProblem, search
 from robustmpc.controllers.qp.controller import QPMPC
+from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.systems import arguments
 
 
@@ -48,12 +49,12 @@ class OverlapPlan:
     inputs: Array = field(repr=False)
 
 
-class OverlapMPC:
+class OverlapMPC(ReadOnly):
     """The controller that `TwoWayLine.controller` returns for TR-OT and TR-OQ. It condenses the QP-MPC once."""
 
     def __init__(self, qp: QPMPC, pairs: Pairs, time_limit: float | None) -> None:
         self.qp, self.system, self.horizon, self._time_limit = qp, qp.system, qp.horizon, time_limit
-        horizon, kept = qp._problem, pairs.full > 0
+        horizon, kept = qp._problem.form, pairs.full > 0
         inputs, size, equalities = horizon.inputs, horizon.size, horizon.equalities.tocsc()
         # `lift` maps (scaled inputs, x₀, w) to the sparse form's vector (inputs, states, x₀, w).
         lift = np.delete(np.eye(equalities.shape[1]), np.s_[inputs:size], axis=1)
@@ -67,6 +68,7 @@ class OverlapMPC:
         # A row on one input is a bound on it, which DAQP handles faster.
         self._single = np.count_nonzero(self._rows[:, :inputs], axis=1) == 1
         self._columns = np.abs(self._rows[self._single, :inputs]).argmax(axis=1)
+        self._seal()
 
     def solve(self, x: Any, *, opposite: Any = None, disturbances: Any = None) -> OverlapPlan:
         """Return the optimal plan, or at the time limit the best one found.
@@ -92,16 +94,18 @@ class OverlapMPC:
         result = search(problem, self._time_limit) if (problem.lower <= problem.upper + 1e-12).all() else None
         if result is None:
             self.qp._variant(soft=False).solve(x, disturbances=disturbances)  # raises, with the limits in conflict
-            raise InfeasibleError("the limits conflict, within the solver's tolerance")
-        z = np.clip(result.z, problem.lower, problem.upper)
-        if max(np.abs(z - result.z).max(), (problem.G @ z - problem.h).max(initial=0)) > DEPTH_TOLERANCE:
+            raise SolverError("the search is undecided: the limits leave it too little room")
+        inputs = (result.z * self.qp._problem.form.units[: len(result.z)]).reshape(self.horizon, -1)
+        inputs, given = np.clip(inputs, self.qp._stage.u_lower, self.qp._stage.u_upper), self.qp._given(x, disturbances)
+        checker = self.qp._problem.tools(self.qp._window(0)).floats
+        if not checker.is_feasible(given, checker.roll(given, inputs), inputs):
             raise SolverError("the search returned a plan that breaks the limits")
-        inputs = (z * self.qp._problem.units[: len(z)]).reshape(self.horizon, -1)
-        gap = (result.cost - result.bound) / max(abs(result.cost), 1.0)
+        gap = (result.cost - result.bound) / (abs(result.cost) or 1.0)
         return OverlapPlan(inputs[0], result.cost, gap, result.nodes, inputs)
 
     def _pair_problem(self, x: Any, opposite: Any = None, disturbances: Any = None) -> PairProblem:
-        given, horizon, shape = self.qp._parameter(x, disturbances), self.qp._problem, (self.horizon, self.system.n_x)
+        given = np.concatenate(self.qp._given(x, disturbances)[:2], axis=None)
+        horizon, shape = self.qp._problem.form, (self.horizon, self.system.n_x)
         y = np.zeros(shape) if opposite is None else arguments.matrix("opposite", opposite, *shape)
         z, rest, single = slice(horizon.inputs), slice(horizon.inputs, None), self._single
         h = horizon.room - self._rows[:, rest] @ given

@@ -1,7 +1,8 @@
 """A QP plus penalties on gaps that fall inside given intervals, solved exactly by branching on those gaps.
 
 A gap inside its interval branches three ways: leave to the left, leave to the right, or pay the full penalty. Every
-node is a convex QP whose solution is a feasible plan, so each one can improve the incumbent.
+node is a convex QP whose solution is a feasible plan, so each one can improve the incumbent. A node is dropped only on
+the bound that its multipliers prove.
 """
 
 from dataclasses import dataclass
@@ -12,11 +13,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lmi.arrays import Array
-from lmi.errors import SolverError
+from robustmpc.controllers.qp.least_distance import nearest
+from robustmpc.proofs.nodes import DenseQP, NodeBound
 
 _FREE, _LEFT, _RIGHT, _PAID = range(4)
 _NO_LIMIT = 1e30  # DAQP's infinity
-_INFEASIBLE = -1  # DAQP's exit flag
+#: The multipliers of a conflict are scaled until they would prove this many times the cost that has to be beaten.
+_OVERSHOOT = 100.0
+#: A node's plan may pass a limit by this share of its terms. DAQP is asked for less.
+_FEASIBILITY = 1e-9
 #: A gap counts as inside only past this depth, which is above the QP solver's own tolerance.
 DEPTH_TOLERANCE = 1e-5
 #: A node is dropped if its bound is within this of the incumbent, relatively.
@@ -81,49 +86,87 @@ class _Relaxation:
         self._data = (H, np.append(problem.c, np.zeros(eased)), rows)
         self._model = daqp.Model()
         self._model.setup(*self._data, self._upper, self._lower, self._sense.copy())
+        self._model.settings = {"primal_tol": _FEASIBILITY / 10}
+        self._qp = DenseQP(H, self._data[1], problem.constant, np.vstack([np.eye(len(problem.c), len(H)), rows]))
 
-    def solve(self, choices: Array, start: Array | None) -> tuple[Array, float, Array] | None:
-        """Return (z, value without the paid penalties, active set), or None if infeasible. `start` is an active set."""
+    def solve(self, choices: Array, start: Array | None, cutoff: float) -> tuple[NodeBound, Array | None, Array | None]:
+        """Return the proved bound without the paid penalties, and a plan with its active set if there is one.
+
+        `start` is an active set. Where the node's limits conflict, the bound should pass `cutoff`.
+        """
         self._upper[self._pairs] = np.where(choices == _LEFT, self._left, _NO_LIMIT)
         self._lower[self._pairs] = np.where(choices == _RIGHT, self._right, -_NO_LIMIT)
         for sense in (start, self._sense) if start is not None else (self._sense,):
             self._model.update(bupper=self._upper, blower=self._lower, sense=sense.copy())
-            z, value, flag, details = self._model.solve()
+            z, _, flag, details = self._model.solve()
             if flag > 0:
                 prices = details["lam"]
                 active = ((prices != 0) + 2 * (prices < 0)).astype(np.intc)  # DAQP: 1 is active, 2 at the lower side
-                return np.array(z[: len(self.problem.c)]), value + self.problem.constant, active
-            if flag == _INFEASIBLE:
-                return None
-        raise SolverError(f"DAQP failed on a node of the search, with exit flag {flag}")
+                return self._qp.bound(prices, self._lower, self._upper), self._plan(z), active
+            if flag == -1:  # DAQP takes the node for infeasible, and gives no evidence
+                break
+        return self._second_opinion(cutoff)
+
+    def _plan(self, z: Array) -> Array | None:
+        problem = self.problem
+        z = np.clip(z[: len(problem.c)], problem.lower, problem.upper)
+        excess = problem.G @ z - problem.h
+        if (
+            excess.max(initial=0) > 0
+            and (excess > _FEASIBILITY * (np.abs(problem.G) @ np.abs(z) + np.abs(problem.h))).any()
+        ):
+            return None
+        return z
+
+    def _second_opinion(self, cutoff: float) -> tuple[NodeBound, Array | None, None]:
+        """Solve the node as a least-distance problem, which gives multipliers either way."""
+        qp, count = self._qp, len(self._upper)
+        free = qp.bound(np.zeros(count), self._lower, self._upper)
+        T = np.linalg.inv(np.linalg.cholesky(self._data[0] / 2)).T
+        G, values = qp.rows @ T, qp.rows @ free.centre
+        norms = np.tile(np.linalg.norm(G, axis=1) + ~G.any(axis=1), 2)
+        room = np.concatenate([self._upper - values, values - self._lower]) / norms
+        for found in nearest(np.vstack([G, -G]) / norms[:, None], room):
+            prices = np.subtract(*np.split(found.prices / norms, 2))
+            if found.step is not None:
+                return qp.bound(prices, self._lower, self._upper), self._plan(free.centre + T @ found.step), None
+            if cutoff < np.inf:
+                scale = _OVERSHOOT * max(cutoff - free.value, 0.0) / -float(found.prices @ room)
+                if (bound := qp.bound(scale * prices, self._lower, self._upper)).value >= cutoff:
+                    return bound, None, None
+        return free, None, None
 
 
 def search(problem: PairProblem, time_limit: float | None = None) -> Result | None:
-    """Return the optimum, or at the time limit the best plan so far. None means that the limits conflict."""
+    """Return the optimum, or at the time limit the best plan so far. None means that no plan was found."""
     deadline = perf_counter() + (np.inf if time_limit is None else time_limit)
     relaxation, ease = _Relaxation(problem), 1 / problem.curvature
     coupling = np.abs(problem.F @ np.linalg.solve(problem.H, problem.F.T))
     stiffness = 2 * coupling.diagonal() + ease + 1e-300
     best_z, best, nodes = None, np.inf, 0
+    unsettled: list[float] = []  # the bounds of nodes that could be neither dropped nor split
     stack: list[tuple[float, Array, Array | None]] = [(-np.inf, np.full(len(problem.f), _FREE, np.int8), None)]
     while stack and (best_z is None or perf_counter() < deadline):
         inherited, choices, start = stack.pop()
-        cutoff = best - OPTIMALITY_TOLERANCE * max(abs(best), 1.0) if best_z is not None else np.inf
+        cutoff = best - OPTIMALITY_TOLERANCE * abs(best) if best_z is not None else np.inf
         if inherited >= cutoff:
             continue
         nodes += 1
-        solved = relaxation.solve(choices, start)
-        if solved is None:
-            continue
-        z, value, active = solved
+        (value, centre), z, active = relaxation.solve(choices, start, cutoff)
         value += problem.full @ (choices == _PAID)
-        gaps = problem.F @ z + problem.f
+        if z is not None:
+            cost = (
+                z @ (problem.H @ z / 2 + problem.c)
+                + problem.constant
+                + problem.penalties(problem.F @ z + problem.f)[1].sum()
+            )
+            if cost < best:
+                best_z, best = z, cost
+        gaps = problem.F @ centre[: len(problem.c)] + problem.f
         depth, penalties = problem.penalties(gaps)
-        cost = z @ (problem.H @ z / 2 + problem.c) + problem.constant + penalties.sum()
-        if cost < best:
-            best_z, best = z, cost
         open_ = ((choices == _FREE) & (penalties > 0)).nonzero()[0]
-        if not len(open_):
+        if z is None or not len(open_):
+            unsettled.append(max(value, inherited))
             continue
         # Moving the gaps by Δ costs at least ½·Δ'W⁻¹Δ, with W = F·H⁻¹·F'. For any u > 0, W ⪯ diag(|W|·u / u), which
         # splits that cost over the gaps.
@@ -146,4 +189,7 @@ def search(problem: PairProblem, time_limit: float | None = None) -> Result | No
             stack.append((max(others, value + rises[side]), child, active))
     if best_z is None:
         return None
-    return Result(best_z, float(best), float(min([best, *(entry[0] for entry in stack)])), nodes)
+    lowest = min([best, *unsettled, *(entry[0] for entry in stack)])
+    return Result(
+        best_z, float(best), float(best if lowest >= best - OPTIMALITY_TOLERANCE * abs(best) else lowest), nodes
+    )

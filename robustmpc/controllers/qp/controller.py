@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import copy
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InputError
-from robustmpc.controllers.qp.horizon import Horizon, TerminalSet, natural_units
-from robustmpc.controllers.qp.stage import Constraint, Stage, limit_rows
+from lmi.deadline import Deadline
+from lmi.errors import InfeasibleError, InputError
+from lmi.solvers.threads import one_thread
+from robustmpc.controllers.qp.evidence import terminal_evidence
+from robustmpc.controllers.qp.horizon import Horizon
+from robustmpc.controllers.qp.stage import Constraint, limit_rows
 from robustmpc.controllers.qp.terminal import Terminal, synthesise
+from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.proofs.plan import Given
+from robustmpc.proofs.qp_certificate import QPCertificate, stages_ahead
+from robustmpc.proofs.stage import Stage, TerminalSet
 from robustmpc.systems import arguments
+from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import TimeVaryingSystem, as_system
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
 MAX_HORIZON = 1000
 MAX_UNKNOWNS = 500_000
+MOST_FACES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +41,10 @@ class Plan:
     u : ndarray
         The input to apply.
     cost : float
-        The optimal value V, without any penalty on soft limits.
+        The optimal value V: the cost of these inputs.
     inputs : ndarray, shape (horizon, n_u)
     states : ndarray, shape (horizon + 1, n_x)
-        The prediction, from the present state on.
+        What the inputs produce, from the present state on.
     violations : dict
         By how much each soft limit is exceeded; empty if all limits hold.
     """
@@ -45,9 +54,15 @@ class Plan:
     inputs: Array = field(repr=False)
     states: Array = field(repr=False)
     violations: dict[str, float]
+    _prove: Callable[[], QPCertificate] = field(repr=False)
+
+    @cached_property
+    def certificate(self) -> QPCertificate:
+        """The evidence that the controller is stable from this plan's state. It is gathered when first asked for."""
+        return self._prove()
 
 
-class QPMPC:
+class QPMPC(ReadOnly):
     """Minimise Σ (x'Qx + u'Ru + Δx'SΔx) + x_M'·Pf·x_M over a horizon of M stages, with Δx = x⁺ - x.
 
     Parameters
@@ -76,6 +91,10 @@ class QPMPC:
         Whether Q weighs x₀ … x_{M-1} or x₁ … x_M.
     soft : bool
         Where the limits conflict, violate those on states as little as possible instead of raising.
+    max_faces : int
+        The cap on the faces of `terminal_set="auto"`.
+    time_limit : float, optional
+        Seconds for one call of `solve`, and as many for the terminal ingredients.
 
     Examples
     --------
@@ -104,6 +123,8 @@ class QPMPC:
         first_difference: bool = True,
         cost_on: str = "current",
         soft: bool = False,
+        max_faces: int = MAX_FACES,
+        time_limit: float | None = None,
     ) -> None:
         self.system = system = as_system(system)
         if system.channels is not None or (len(system.vertices) > 1 and not isinstance(system, TimeVaryingSystem)):
@@ -141,7 +162,11 @@ class QPMPC:
         elif terminal_set is not None:
             arguments.choice("terminal_set", terminal_set, ("origin", "auto", "ellipsoid"))
         gain = None if terminal_gain is None else arguments.matrix("terminal_gain", terminal_gain, m, n)
-        self._asked = (terminal_cost, terminal_set, gain)
+        self._asked = Terminal(terminal_cost, terminal_set, gain)
+        self._max_faces = arguments.count("max_faces", max_faces, 1, MOST_FACES)
+        self._seconds = None if time_limit is None else arguments.number("time_limit", time_limit)
+        self._preview = bool(getattr(system, "preview", False))
+        self._seal()
 
     @cached_property
     def terminal(self) -> Terminal:
@@ -149,7 +174,8 @@ class QPMPC:
 
         Raises `SolverError` if the invariant set does not converge, and `InfeasibleError` if no gain stabilises.
         """
-        return synthesise(self.system.vertices, self._stage, *self._asked)
+        with one_thread(), np.errstate(all="ignore"):
+            return synthesise(self.system.vertices, self._stage, self._asked, self._max_faces, Deadline(self._seconds))
 
     def solve(self, x: Any, *, time: int = 0, disturbances: Any = None) -> Plan:
         """Return the optimal plan from a state.
@@ -173,34 +199,53 @@ class QPMPC:
         SolverError
             If no answer passed the check.
         """
-        parameter, problem = self._parameter(x, disturbances), self._problem
-        z, cost, violations = problem.solve(parameter, self._window(time), self.soft)
-        inputs = np.clip(z[: problem.inputs].reshape(self.horizon, -1), self._stage.u_lower, self._stage.u_upper)
-        states = np.concatenate([parameter[: self.system.n_x], z[problem.inputs :]]).reshape(self.horizon + 1, -1)
-        return Plan(inputs[0], cost, inputs, states, violations)
+        problem, given, stages = self._problem, self._given(x, disturbances), self._window(time)
+        deadline, violations = Deadline(self._seconds), {}
+        try:
+            solved = problem.solve(given, stages, deadline)
+        except InfeasibleError as error:
+            if not self.soft:
+                advice = "try soft=True" if self.terminal.set is None else "try a longer horizon"
+                raise InfeasibleError(f"{error}; {advice}") from None
+            solved, violations = problem.solve_softened(given, stages, deadline)
+        # The proof is about an undisturbed loop, so a plan that counts on disturbances has no part in it.
+        start = (given.state, solved.inputs, time) if disturbances is None or not given.disturbances.any() else ()
+        return Plan(
+            solved.inputs[0], solved.cost, solved.inputs, solved.states, violations, partial(self._certificate, *start)
+        )
 
-    def _parameter(self, x: Any, disturbances: Any) -> Array:
+    def _given(self, x: Any, disturbances: Any) -> Given:
         shape = (self.horizon, self.system.n_w)
         known = np.zeros(shape) if disturbances is None else arguments.matrix("disturbances", disturbances, *shape)
-        return np.concatenate([arguments.vector("x", x, self.system.n_x), known.ravel()])
+        return Given(arguments.vector("x", x, self.system.n_x), known, self._problem.room)
 
     def _window(self, time: int) -> tuple[int, ...]:
-        time, last = arguments.count("time", time, 0), len(self.system.vertices) - 1
-        ahead = getattr(self.system, "preview", False)
-        return tuple(min(time + ahead * j, last) for j in range(self.horizon))
+        return stages_ahead(len(self.system.vertices), self._preview, arguments.count("time", time, 0), self.horizon)
 
     @cached_property
     def _problem(self) -> Horizon:
-        vertices, terminal = self.system.vertices, self.terminal
-        units = natural_units(vertices[0], self._stage)
-        return Horizon(vertices, self._stage, self.horizon, self._first_difference, terminal.cost, terminal.set, units)
+        return Horizon(self.system.vertices, self._stage, self.horizon, self._first_difference, *self.terminal[:2])
+
+    @cached_property
+    def _proof(self) -> QPCertificate:
+        vertices, terminal, own_gain = self.system.vertices, self.terminal, self._asked.gain is not None
+        with one_thread(), np.errstate(all="ignore"):
+            evidence = terminal_evidence(vertices, self._stage, terminal, own_gain, Deadline(self._seconds))
+        return QPCertificate(
+            vertices, self._preview, self._stage, self.horizon, self._first_difference, *terminal[:2], *evidence
+        )
+
+    def _certificate(self, state: Array | None = None, inputs: Array | None = None, time: int = 0) -> QPCertificate:
+        return replace(self._proof, state=state, inputs=inputs, time=time)
 
     def _variant(self, *, horizon: int | None = None, soft: bool | None = None, free_end: bool = False) -> QPMPC:
         """Return a copy with another horizon or softness, or with no terminal set."""
         other = copy(self)
-        other.__dict__.pop("_problem", None)
-        other.horizon, other.soft = horizon or self.horizon, self.soft if soft is None else soft
-        other.terminal = self.terminal._replace(set=None) if free_end else self.terminal
+        own = vars(other)
+        own |= {"horizon": horizon or self.horizon, "soft": self.soft if soft is None else soft}
+        own["terminal"] = self.terminal._replace(set=None) if free_end else self.terminal
+        for name in ("_problem", "_proof"):
+            own.pop(name, None)
         return other
 
     def __repr__(self) -> str:

@@ -1,31 +1,55 @@
-"""A QP-MPC's problem over its horizon, in sparse form.
+"""One step of a QP-MPC: gather proposals, the cheapest first, until one passes its check as a plan or as a conflict."""
 
-The unknown is z = (u₀ … u_{M-1}, x₁ … x_M), and the parameter is (x₀, w₀ … w_{M-1}). The solver sees each signal in
-balanced units, and the whole problem divided by the size of the parameter.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from lmi.arrays import Array, diagonal_scale, root
+from lmi.arrays import Array
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, SolverError
+from lmi.exact import Exact
 from lmi.formulations.data import Vertex
-from robustmpc.controllers.qp.solvers import TOLERANCE, Data, SparseQP
-from robustmpc.controllers.qp.stage import Stage
-from robustmpc.systems.sets import Ellipsoid, Polytope
+from robustmpc.controllers.qp import condensed, conflict, softening
+from robustmpc.controllers.qp.sparse_form import SparseForm
+from robustmpc.proofs.plan import FEASIBILITY, Checker, Given, Prices
+from robustmpc.proofs.stage import Stage, TerminalSet, Window, working_number
 
-TerminalSet = Polytope | Ellipsoid | str | None
-#: The price of violating a soft limit, where the state and the weights have size 1.
-SOFT_PENALTY = 1e4
-_FAR = 1e6  # a limit further away than this many times the state is brought in to it, which the solver needs
-_NAMES_SHOWN = 6
+#: A softened limit is widened by these further shares, in turn, until the solvers find room in it.
+_SPARE_WIDTHS = (1e-7, 1e-5, 1e-3)
+_TIGHT = 1e-13  # PIQP's tolerance in a second try
+
+
+class Solved(NamedTuple):
+    """A checked plan. Its states and its cost are those that its inputs produce."""
+
+    inputs: Array
+    states: Array
+    cost: float
+
+
+class _Tools:
+    """The checkers and the condensed form of one window, each built when first needed."""
+
+    def __init__(self, window: Window) -> None:
+        self.window, self.floats = window, Checker(window)
+
+    @cached_property
+    def exact(self) -> Checker:
+        return Checker(self.window, precise=True)
+
+    @property
+    def careful(self) -> Checker:
+        return self.floats if working_number(self.floats.n) is np.asarray else self.exact
+
+    @cached_property
+    def condensed(self) -> condensed.Condensed:
+        return condensed.Condensed(self.careful)
 
 
 class Horizon:
-    """The matrices, built once. `units` has the natural size of each state and then of each input."""
+    """A QP-MPC's problem at every time."""
 
     def __init__(
         self,
@@ -35,193 +59,103 @@ class Horizon:
         first_difference: bool,
         terminal_cost: Array | None,
         terminal_set: TerminalSet,
-        units: Array,
     ) -> None:
-        self.vertices, self.stage, self.length, self.terminal_set = vertices, stage, length, terminal_set
-        (n, m), n_w = vertices[0].B.shape, vertices[0].Bw.shape[1]
-        self.inputs, self.size = length * m, length * (m + n)
-        self.units = np.concatenate([np.tile(units[n:], length), np.tile(units[:n], length)])
-        # Selectors on the vector (z, x₀, w), stacked over the stages.
-        whole = sparse.diags(np.append(self.units, np.ones(n + length * n_w)), format="csr")
-        self._u, self._next = whole[: self.inputs], whole[self.inputs : self.size]
-        self._now = sparse.vstack([whole[self.size : self.size + n], self._next[:-n]], format="csr")
-        self._w, last, change = whole[self.size + n :], self._next[-n:], self._next - self._now
+        self._vertices, self._stage, self._rest = vertices, stage, (first_difference, terminal_cost, terminal_set)
+        self.form = SparseForm(vertices, stage, length, *self._rest)
+        self.room = np.tile(stage.room, (length, 1))
+        self._tools: dict[tuple[int, ...], _Tools] = {}
 
-        def staged(matrix: Array, first: bool = True) -> sparse.csr_matrix:
-            return sparse.kron(
-                sparse.diags(np.append(float(first), np.ones(length - 1))), sparse.csr_matrix(matrix), "csr"
-            )
+    def tools(self, stages: tuple[int, ...]) -> _Tools:
+        if stages not in self._tools:
+            self._tools = {stages: _Tools(Window(tuple(self._vertices[k] for k in stages), self._stage, *self._rest))}
+        return self._tools[stages]
 
-        cost = self._now.T @ staged(stage.now) @ self._now + self._next.T @ staged(stage.ahead) @ self._next
-        cost += self._u.T @ staged(stage.R) @ self._u + change.T @ staged(stage.difference, first_difference) @ change
-        if terminal_cost is not None:
-            cost += last.T @ sparse.csr_matrix(terminal_cost) @ last
-        self.cost = sparse.csr_matrix(cost)
+    def solve(self, given: Given, stages: tuple[int, ...], deadline: Deadline) -> Solved:
+        """Return the optimal plan. Raise `InfeasibleError` with the limits in conflict, or `SolverError`."""
+        tools = self.tools(stages)
+        with np.errstate(all="ignore"):
+            for checker, states, inputs, prices in self._proposals(tools, given, stages, deadline):
+                if inputs is None:
+                    self._refute(tools, given, prices)
+                elif (cost := self._cost(tools, checker, given, states, inputs, prices)) is not None:
+                    return Solved(inputs, states.rounded() if isinstance(states, Exact) else states, cost)
+                deadline.enforce()
+        raise SolverError("the QP is undecided: no solver gave a plan, or a conflict, that passes the check")
 
-        signals = (self._now, self._u, self._next, self._w)
-        G = sparse.csr_matrix(sum(staged(part) @ signal for part, signal in zip(stage.parts(), signals, strict=True)))
-        self.room = np.tile(stage.room, length)
-        if isinstance(terminal_set, Polytope):
-            G, self.room = sparse.vstack([G, terminal_set.A @ last], "csr"), np.append(self.room, terminal_set.b)
-            G = sparse.csr_matrix(G)
-        norms = np.sqrt(np.asarray(G[:, : self.size].power(2).sum(axis=1)).ravel())
-        self.row_units = np.where(norms > 0, norms, 1.0)
-        self.rows, self.room = sparse.csr_matrix(sparse.diags(1 / self.row_units) @ G), self.room / self.row_units
-        self.lower, self.upper = (
-            np.append(np.tile(side, length), np.full(length * n, end)) / self.units
-            for side, end in ((stage.u_lower, -np.inf), (stage.u_upper, np.inf))
-        )
-        self._limited = np.isfinite(self.lower), np.isfinite(self.upper)
-        self._ball = None
-        if isinstance(terminal_set, Ellipsoid):
-            self._ball = sparse.csc_matrix(root(terminal_set.P / terminal_set.level) @ last[:, : self.size])
+    def solve_softened(
+        self, given: Given, stages: tuple[int, ...], deadline: Deadline
+    ) -> tuple[Solved, dict[str, float]]:
+        """Return the optimal plan under the least widened limits, and by how much it violates the given ones."""
+        soft, checker = softening.soft_rows(self._stage), self.tools(stages).floats
+        widening = softening.least_widening(self.form, *self.form.data(given, stages), deadline) if soft.any() else None
+        for spare in _SPARE_WIDTHS if widening is not None else ():
+            assert widening is not None
+            floor = (spare > _SPARE_WIDTHS[0]) * spare * widening.max(axis=0)
+            try:
+                solved = self.solve(given._replace(room=given.room + widening * (1 + spare) + floor), stages, deadline)
+            except (InfeasibleError, SolverError):
+                continue
+            slack, sizes, _ = checker.slack(given, solved.states, solved.inputs)
+            broken = np.argwhere(slack < -FEASIBILITY * sizes - 1e-6 * widening.max(axis=0))
+            broken = broken if len(broken) else np.argwhere(slack < 0)
+            return solved, {f"{self._stage.names[row]} at stage {k}": float(-slack[k, row]) for k, row in broken}
+        self.solve(
+            given._replace(room=np.where(soft, np.inf, given.room)), stages, deadline
+        )  # raises if the hard ones conflict
+        raise SolverError("the softened QP is undecided: no solver gave a plan that passes the check")
 
-        self._window: tuple[int, ...] = ()
-        envelope = Vertex(*(np.abs(matrices).max(axis=0) for matrices in zip(*vertices, strict=True)))
-        self._pattern = sparse.csc_matrix(abs(self._dynamics([envelope] * length)))
-        self._pattern.sort_indices()
-        self._use((0,) * length)
+    def _proposals(
+        self, tools: _Tools, given: Given, stages: tuple[int, ...], deadline: Deadline
+    ) -> Iterator[tuple[Checker, Any, Array | None, Prices]]:
+        form, floats = self.form, tools.floats
+        data, size = form.data(given, stages)
 
-    def _dynamics(self, stages: Sequence[Vertex]) -> sparse.csr_matrix:
-        """Return the equalities on (z, x₀, w): the dynamics, then x_M = 0 if that is asked for."""
-        A, B, Bw = (sparse.block_diag([sparse.csr_matrix(stage[k]) for stage in stages], "csr") for k in range(3))
-        residual = sparse.diags(1 / self.units[self.inputs :]) @ (
-            A @ self._now + B @ self._u + Bw @ self._w - self._next
-        )
-        n = len(stages[0].A)
-        end = sparse.eye(n if self.terminal_set == "origin" else 0, residual.shape[1], self.size - n)
-        return sparse.vstack([residual, end], "csr")
+        def restored(found: Any) -> Iterator[tuple[Checker, Any, Array | None, Prices]]:
+            if found is not None and all(np.isfinite(part).all() for part in found if part is not None):
+                inputs, prices = form.restored(found, data, size)
+                yield floats, None if inputs is None else floats.roll(given, inputs), inputs, prices
 
-    def _use(self, window: tuple[int, ...]) -> None:
-        """Switch to the stages with these indices. Only the entries of the equalities change."""
-        if window == self._window:
-            return
-        self.equalities = self._dynamics([self.vertices[k] for k in window])
-        cells, A = self._pattern.tocoo(), self._pattern.copy()
-        A.data = np.asarray(self.equalities[cells.row, cells.col]).ravel()
-        z, given = slice(self.size), slice(self.size, None)
-        if self._window:
-            self._qp.replace_equalities(A[:, z])
-        else:
-            self._qp: SparseQP = SparseQP(
-                sparse.csc_matrix(2 * self.cost[z, z]), A[:, z], sparse.csc_matrix(self.rows[:, z])
-            )
-        self._given = sparse.vstack([2 * self.cost[z, given], -self.equalities[:, given], -self.rows[:, given]], "csr")
-        self._window = window
-        self.__dict__.pop("_soft", None)
-
-    def data(self, parameter: Array, window: tuple[int, ...]) -> tuple[Data, float]:
-        """Return the QP's vectors, divided by the size that is returned with them."""
-        self._use(window)
-        effect = self._given @ parameter
-        rows = len(effect) - len(self.room)
-        h = effect[rows:] + self.room
-        # The solution is about as large as the parameter's effect, or as a limit that keeps it from 0.
-        size = float(max(np.abs(effect).max(), -h.min(initial=0), self.lower.max(), -self.upper.min())) or 1.0
-        lower, upper = self.lower / size, self.upper / size
-        np.maximum(lower, -_FAR, out=lower, where=self._limited[0])
-        np.minimum(upper, _FAR, out=upper, where=self._limited[1])
-        effect /= size
-        return Data(effect[: self.size], effect[self.size : rows], np.minimum(h / size, _FAR), lower, upper), size
-
-    def solve(self, parameter: Array, window: tuple[int, ...], soft: bool) -> tuple[Array, float, dict[str, float]]:
-        """Return z in the user's units, its cost, and by how much each soft limit is violated."""
-        data, size = self.data(parameter, window)
-        z = self._qp.solve(data)
-        if z is not None and self._ball is not None and np.linalg.norm(size * (self._ball @ z)) > 1:
-            z = None
-        violations: dict[str, float] = {}
-        if z is None:
-            reason = self._conflict(data, size)
-            if reason is None:
-                z = self._qp.solve_conic(data, None if self._ball is None else size * self._ball)
-            elif soft:
-                z, violations = self._softened(data, size)
-            else:
-                raise InfeasibleError(reason)
-        if z is None:
-            raise SolverError("the QP is undecided: neither PIQP nor Clarabel gave an answer that passes the check")
-        z = np.clip(size * z, self.lower, self.upper)
-        whole = np.concatenate([z, parameter])
-        return z * self.units, float(whole @ (self.cost @ whole)), violations
-
-    def _conflict(self, data: Data, size: float, qp: SparseQP | None = None) -> str | None:
-        """Return the limits in conflict, if there is proof of a conflict."""
-        qp, n, m = qp or self._qp, len(self.stage.now), len(self.stage.R)
-        proof = qp.conflict(data, self.length * n)
-        if proof is not None:
-            _, equalities, rows, variables = proof
-            names = ["the terminal constraint"] * bool(len(equalities)) + [self._name(row) for row in rows]
-            names += [f"u_bounds {k % m} at stage {k // m}" for k in variables if k < self.inputs]
-            names = list(dict.fromkeys(names))
-            more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-            advice = "try soft=True" if self.terminal_set is None else "try a longer horizon"
-            return f"these limits conflict: {', '.join(names[:_NAMES_SHOWN])}{more}; {advice}"
-        if self._ball is not None:
-            ball = size * self._padded(self._ball, qp)
-            scale = float(abs(ball).max())
-            nearest = SparseQP(sparse.csc_matrix(ball.T @ ball / scale**2), qp.A, qp.G).solve(
-                data._replace(c=0 * data.c)
-            )
-            if nearest is not None and (distance := np.linalg.norm(ball @ nearest)) > 1 + 100 * TOLERANCE:
-                return (
-                    f"the terminal constraint conflicts with the limits: the last state stays {distance:.4g} times as "
-                    "far out as the ellipsoid; try a longer horizon"
-                )
-        return None
-
-    def _name(self, row: int) -> str:
-        count = len(self.stage.names)
-        return (
-            "the terminal constraint"
-            if row >= count * self.length
-            else f"{self.stage.names[row % count]} at stage {row // count}"
-        )
+        yield from restored(first := form.qp.solve(data))
+        if form.ball is not None and first is not None:
+            yield from restored(form.qp.solve_conic(data, size * form.ball, deadline))
+        elif first is not None:
+            yield from restored(form.qp.solve(data, _TIGHT))
+        dynamics, rows = form.length * floats.n, np.arange(len(data.h))
+        if (least := form.qp.least_violation(data, dynamics, rows, deadline)) is not None and least[0].any():
+            yield from restored(least[1])
+        if condensed.is_practical(tools.window):
+            try:
+                for moves, prices in tools.condensed.proposals(given):
+                    plan = (None, None) if moves is None else tools.careful.steer(given, moves, real=True)
+                    yield tools.careful, *plan, prices
+            except (np.linalg.LinAlgError, OverflowError):
+                pass
+        if form.ball is None:
+            yield from restored(form.qp.solve_conic(data, None, deadline))
 
     @staticmethod
-    def _padded(matrix: sparse.csc_matrix, qp: SparseQP) -> sparse.csc_matrix:
-        return sparse.hstack([matrix, sparse.csc_matrix((matrix.shape[0], qp.H.shape[0] - matrix.shape[1]))], "csc")
+    def _cost(
+        tools: _Tools, checker: Checker, given: Given, states: Any, inputs: Array, prices: Prices
+    ) -> float | None:
+        """The bound by R alone is the cheaper, and the Riccati recursion's the sharper."""
+        if (
+            checker is tools.floats
+            and (cost := checker.optimal_cost(given, states, inputs, prices, steered=False)) is not None
+        ):
+            return cost
+        if checker is not tools.careful or not checker.is_feasible(given, states, inputs):
+            return None
+        try:
+            return checker.optimal_cost(given, states, inputs, prices, steered=True)
+        except np.linalg.LinAlgError:
+            return None
 
-    @cached_property
-    def _soft_rows(self) -> Array:
-        """The rows that limit a state. Limits on the input alone and the terminal constraint stay hard."""
-        on_x, _, on_next, _ = self.stage.parts()
-        return np.flatnonzero(np.tile(on_x.any(axis=1) | on_next.any(axis=1), self.length))
-
-    @cached_property
-    def _soft(self) -> SparseQP:
-        qp, count = self._qp, len(self._soft_rows)
-        slack = sparse.identity(len(self.room), format="csc")[:, self._soft_rows]
-        A = sparse.hstack([qp.A, sparse.csc_matrix((qp.A.shape[0], count))], "csc")
-        return SparseQP(
-            sparse.block_diag([qp.H, sparse.identity(count)], "csc"), A, sparse.hstack([qp.G, -slack], "csc")
-        )
-
-    def _softened(self, data: Data, size: float) -> tuple[Array | None, dict[str, float]]:
-        qp, one = self._soft, np.ones(len(self._soft_rows))
-        data = data._replace(
-            c=np.append(data.c, SOFT_PENALTY * one),
-            lower=np.append(data.lower, 0 * one),
-            upper=np.append(data.upper, np.inf * one),
-        )
-        if (reason := self._conflict(data, size, qp)) is not None:
-            raise InfeasibleError(reason.removesuffix("; try soft=True"))
-        z = qp.solve(data) if self._ball is None else None
-        if z is None:
-            z = qp.solve_conic(data, None if self._ball is None else size * self._padded(self._ball, qp))
-        if z is None:
-            return None, {}
-        slack = dict(zip(self._soft_rows, z[self.size :], strict=True))
-        return z[: self.size], {
-            self._name(k): float(s * size * self.row_units[k]) for k, s in slack.items() if s > TOLERANCE
-        }
-
-
-def natural_units(vertex: Vertex, stage: Stage) -> Array:
-    """Return the size of each state and input that costs 1 within a few steps. It follows a change of units."""
-    n, weight = len(vertex.A), stage.weight(vertex)
-    states = np.diag(weight)[:n]
-    for _ in range(n):  # a state with no weight takes that of the states it moves
-        states = np.where(states > 0, states, states @ vertex.A**2)
-    inputs = np.diag(weight)[n:] + states @ vertex.B**2
-    return 1 / diagonal_scale(np.diag(np.concatenate([states, inputs])))
+    @staticmethod
+    def _refute(tools: _Tools, given: Given, prices: Prices) -> None:
+        if not all(np.isfinite(part).all() for part in prices if isinstance(part, np.ndarray)):
+            return
+        if not tools.exact.refutes(given, prices):
+            exact = conflict.cancelled(tools.window, prices)
+            if exact is None or not tools.exact.refutes(given, exact):
+                return
+        raise InfeasibleError(conflict.explanation(tools.window, prices))

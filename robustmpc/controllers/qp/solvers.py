@@ -1,15 +1,18 @@
-"""Sparse quadratic programs, with every answer and every "infeasible" checked."""
+"""Sparse quadratic and linear programs. What they return is a proposal, which the caller checks."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
 
-#: The largest residual of the constraints and of the optimality conditions, on data scaled to a state of size 1.
-TOLERANCE = 1e-6
+#: No linear program runs longer than this many seconds, whether or not the user gave a time limit.
+_LP_SECONDS = 5.0
+_LP_SECONDS_PER_ROW = 1e-3
+#: A cone solver ends just outside, so it gets a ball that is this much smaller.
+_BALL_MARGIN = 2e-8
 
 
 class Data(NamedTuple):
@@ -20,6 +23,16 @@ class Data(NamedTuple):
     h: Array
     lower: Array
     upper: Array
+
+
+class Result(NamedTuple):
+    """A point, or None where the multipliers should show a conflict. Those of the bounds are positive on the upper."""
+
+    z: Array | None
+    equalities: Array
+    rows: Array
+    bounds: Array
+    ball: Array | None = None
 
 
 class SparseQP:
@@ -33,14 +46,12 @@ class SparseQP:
     def replace_equalities(self, A: sparse.csc_matrix) -> None:
         """Change the entries of A, but not its sparsity pattern."""
         self.A, self._stale = A, True
-        # One product gives all residuals: (Hz + A'y + G'λ, Az, Gz) from (z, y, λ).
-        self._kkt = sparse.bmat([[self.H, A.T, self.G.T], [A, None, None], [self.G, None, None]], format="csr")
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_solver": None}
 
-    def solve(self, data: Data) -> Array | None:
-        """Return the checked minimiser, or None."""
+    def solve(self, data: Data, tolerance: float = 1e-9) -> Result | None:
+        """Return PIQP's last point, unless it takes the problem for infeasible."""
         import piqp
 
         vectors = {"c": data.c, "b": data.b, "h_u": data.h, "x_l": data.lower, "x_u": data.upper}
@@ -51,93 +62,68 @@ class SparseQP:
             solver.setup(P=self.H, A=self.A, G=self.G, **vectors)
         else:
             solver.update(**vectors, A=self.A if self._stale else None)
-        self._stale = False
-        solver.solve()
-        result = solver.result
-        return self._checked(data, np.array(result.x), result.y, result.z_u, result.z_bl, result.z_bu)
+        self._stale, settings = False, solver.settings
+        settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
+        settings.eps_rel = settings.eps_duality_gap_rel = tolerance
+        if solver.solve() == piqp.PIQP_PRIMAL_INFEASIBLE:
+            return None
+        found = solver.result
+        return Result(np.array(found.x), np.array(found.y), np.array(found.z_u), found.z_bu - found.z_bl)
 
-    def _checked(self, data: Data, z: Array, y: Array, rows: Array, below: Array, above: Array) -> Array | None:
-        product = self._kkt @ np.concatenate([z, y, rows])
-        gradient, n, p = product[: len(z)] + data.c, len(z), len(y)
-        slack = np.concatenate([data.h - product[n + p :], z - data.lower, data.upper - z])
-        prices = np.concatenate([rows, below, above])
-        size = max(1.0, float(np.abs(z).max()))
-        priced = prices != 0
-        sound = (
-            min(slack.min(), -np.abs(product[n : n + p] - data.b).max()) >= -TOLERANCE * size
-            and prices.min() >= 0
-            and np.abs(gradient - below + above).max() <= TOLERANCE * max(size, np.abs(data.c).max())
-            and prices[priced] @ slack[priced] <= TOLERANCE * (size * size + np.abs(data.c) @ np.abs(z))
-        )
-        return z if sound else None
-
-    def solve_conic(self, data: Data, ball: sparse.csc_matrix | None = None) -> Array | None:
-        """Solve with Clarabel, under |ball·z| ≤ 1 if given. Return the checked minimiser, or None."""
+    def solve_conic(self, data: Data, ball: sparse.csc_matrix | None, deadline: Deadline) -> Result:
+        """Solve with Clarabel, under |ball·z| ≤ 1 if given."""
         import clarabel
 
-        G, h = self._all_rows(data)
-        rows, right = [self.A, G], [data.b, h]
-        cones = [clarabel.ZeroConeT(len(data.b)), clarabel.NonnegativeConeT(len(h))]
-        if ball is not None:
-            rows.append(sparse.vstack([sparse.csc_matrix((1, len(data.c))), -ball]))
-            right.append(np.eye(ball.shape[0] + 1)[0])
-            cones.append(clarabel.SecondOrderConeT(ball.shape[0] + 1))
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        stacked, sides = sparse.vstack(rows, format="csc"), np.concatenate(right)
-        result = clarabel.DefaultSolver(
-            sparse.triu(self.H, format="csc"), data.c, stacked, sides, cones, settings
-        ).solve()
-        z, prices = np.array(result.x), np.array(result.z)
-        size = max(1.0, float(np.abs(z).max()))
-        sound = (
-            max((G @ z - h).max(initial=0), np.abs(self.A @ z - data.b).max()) <= TOLERANCE * size
-            and (ball is None or np.linalg.norm(ball @ z) <= 1 + TOLERANCE)
-            and np.abs(self.H @ z + data.c + stacked.T @ prices).max() <= TOLERANCE * max(size, np.abs(data.c).max())
-            and abs(prices @ (sides - stacked @ z)) <= TOLERANCE * (size * size + np.abs(data.c) @ np.abs(z))
-        )
-        return z if sound else None
-
-    def conflict(self, data: Data, hard: int) -> tuple[float, Array, Array, Array] | None:
-        """Return checked proof that the constraints conflict, or None if there is none.
-
-        The first `hard` equalities and the bounds are kept, and the least total violation of the rest is returned,
-        with the indices of the other equalities, of the rows of G and of the variables whose bounds take part.
-        """
-        G, h = self._all_rows(data)
-        loose = self.A[hard:]
-        G, h = sparse.vstack([loose, -loose, G], format="csr"), np.concatenate([data.b[hard:], -data.b[hard:], h])
-        first, elastic = 2 * loose.shape[0], 2 * loose.shape[0] + len(data.h)
-        if elastic == 0:
-            return None
-        result = linprog(
-            np.append(np.zeros(len(data.c)), np.ones(elastic)),
-            sparse.hstack([G, -sparse.eye(len(h), elastic)]),
-            h,
-            sparse.hstack([self.A[:hard], sparse.csr_matrix((hard, elastic))]),
-            data.b[:hard],
-            bounds=[(None, None)] * len(data.c) + [(0, None)] * elastic,
-        )
-        if result.status != 0:
-            return None
-        # Farkas: prices λ ≥ 0 and y with G'λ + A'y = 0 and h'λ + b'y < 0.
-        prices, y = np.maximum(-result.ineqlin.marginals, 0), -result.eqlin.marginals
-        violation = -float(h @ prices + data.b[:hard] @ y)
-        residual = np.abs(G.T @ prices + self.A[:hard].T @ y) @ np.maximum(np.abs(result.x[: len(data.c)]), 1)
-        if violation <= max(TOLERANCE / 10, 100 * residual):
-            return None
-        used = np.flatnonzero(prices > 1e-7 * prices[:elastic].max())
-        equalities = np.unique(used[used < first] % max(first // 2, 1))
-        return (
-            violation,
-            equalities,
-            used[(used >= first) & (used < elastic)] - first,
-            np.unique(G[used[used >= elastic]].indices),
-        )
-
-    def _all_rows(self, data: Data) -> tuple[sparse.csr_matrix, Array]:
-        """Return G·z ≤ h with the finite bounds as further rows."""
         identity = sparse.identity(len(data.c), format="csr")
         above, below = np.isfinite(data.upper), np.isfinite(data.lower)
-        G = sparse.vstack([self.G, identity[above], -identity[below]], format="csr")
-        return G, np.concatenate([data.h, data.upper[above], -data.lower[below]])
+        rows = [self.A, self.G, identity[above], -identity[below]]
+        sides = [data.b, data.h, data.upper[above], -data.lower[below]]
+        cones = [clarabel.ZeroConeT(len(data.b)), clarabel.NonnegativeConeT(sum(map(len, sides[1:])))]
+        if ball is not None:
+            rows.append(sparse.vstack([sparse.csc_matrix((1, len(data.c))), -ball]))
+            sides.append(np.eye(ball.shape[0] + 1)[0] * (1 - _BALL_MARGIN))
+            cones.append(clarabel.SecondOrderConeT(ball.shape[0] + 1))
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.time_limit = False, np.inf if deadline.left is None else deadline.left
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
+        H, A = sparse.triu(self.H, format="csc"), sparse.vstack(rows, format="csc")
+        found = clarabel.DefaultSolver(H, data.c, A, np.concatenate(sides), cones, settings).solve()
+        equalities, limits, on_upper, on_lower, on_ball = np.split(
+            np.array(found.z), np.cumsum([len(s) for s in sides[:4]])
+        )
+        bounds = identity[above].T @ on_upper - identity[below].T @ on_lower
+        z = None if "PrimalInfeasible" in str(found.status) else np.array(found.x)
+        return Result(z, equalities, limits, bounds, None if ball is None else -on_ball[1:])
+
+    def least_violation(self, data: Data, hard: int, eased: Array, deadline: Deadline) -> tuple[Array, Result] | None:
+        """Return the least total violation of some rows, row by row, with the multipliers that show it.
+
+        Every equality after the first `hard` may be violated too.
+        """
+        from scipy.optimize import linprog
+
+        count, loose = len(data.h), len(data.b) - hard
+        if not len(eased) + loose:
+            return None
+        slack = sparse.identity(count, format="csc")[:, eased]
+        both = sparse.vstack(
+            [sparse.csc_matrix((hard, 2 * loose)), sparse.hstack([sparse.eye(loose), -sparse.eye(loose)])]
+        )
+        extra, seconds = len(eased) + 2 * loose, _LP_SECONDS + _LP_SECONDS_PER_ROW * (count + hard)
+        found = linprog(
+            np.append(np.zeros(len(data.c)), np.ones(extra)),
+            sparse.hstack([self.G, -slack, sparse.csc_matrix((count, 2 * loose))]),
+            data.h,
+            sparse.hstack([self.A, sparse.csc_matrix((len(data.b), len(eased))), both]),
+            data.b,
+            np.column_stack([np.append(data.lower, np.zeros(extra)), np.append(data.upper, np.full(extra, np.inf))]),
+            method="highs-ds",
+            # HiGHS's presolve heeds no limit, and can run for ever on a badly scaled problem.
+            options={"presolve": False, "time_limit": min(seconds, np.inf if deadline.left is None else deadline.left)},
+        )
+        if found.status != 0:
+            return None
+        bounds = -(found.lower.marginals + found.upper.marginals)[: len(data.c)]
+        return found.x[len(data.c) :], Result(
+            None, -found.eqlin.marginals, np.maximum(-found.ineqlin.marginals, 0), bounds
+        )

@@ -1,15 +1,13 @@
-"""One stage of a QP-MPC: its cost and its limits."""
+"""The limits of one stage of a QP-MPC, from the user's arguments."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from lmi.arrays import Array, symmetrised
+from lmi.arrays import Array
 from lmi.errors import InputError
-from lmi.formulations.data import Vertex
 from robustmpc.systems import arguments
 from robustmpc.systems.models import System
 
@@ -37,49 +35,6 @@ class Constraint:
     upper: Any = None
     name: str = "constraint"
     labels: Sequence[str] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """The cost |x|²_now + |x⁺|²_ahead + |u|²_R + |x⁺ - x|²_difference, and the limits rows·(x, u, x⁺, w) ≤ room."""
-
-    now: Array
-    ahead: Array
-    R: Array
-    difference: Array
-    u_lower: Array
-    u_upper: Array
-    rows: Array
-    room: Array
-    names: tuple[str, ...]
-
-    def parts(self) -> list[Array]:
-        """Return the columns of `rows` that multiply x, u, x⁺ and w."""
-        n, m = len(self.now), len(self.R)
-        return np.hsplit(self.rows, [n, n + m, 2 * n + m])
-
-    def weight(self, vertex: Vertex, *, difference: bool = True) -> Array:
-        """Return the cost as one matrix on (x, u), with x⁺ eliminated."""
-        following = np.hstack([vertex.A, vertex.B])
-        change = following - np.eye(*following.shape)
-        total = block_diag(self.now, self.R) + following.T @ self.ahead @ following
-        return symmetrised(total + change.T @ self.difference @ change if difference else total)
-
-    def limits(self, vertex: Vertex) -> tuple[Array, Array, list[str]]:
-        """Return all limits, the input bounds too, as (F, g, names) with F·(x, u) ≤ g."""
-        on_x, on_u, on_next, _ = self.parts()
-        inputs = np.eye(len(self.R), sum(vertex.B.shape), len(self.now))
-        F = np.vstack([np.hstack([on_x + on_next @ vertex.A, on_u + on_next @ vertex.B]), inputs, -inputs])
-        g = np.concatenate([self.room, self.u_upper, -self.u_lower])
-        names = [*self.names, *(f"u_bounds {k} ({side})" for side in ("upper", "lower") for k in range(len(self.R)))]
-        finite = np.flatnonzero(np.isfinite(g))
-        return F[finite], g[finite], [names[k] for k in finite]
-
-    def closed_limits(self, vertices: Iterable[Vertex], K: Array) -> tuple[Array, Array, list[str]]:
-        """Return the limits on x under u = K·x, at every vertex."""
-        found, law = [self.limits(vertex) for vertex in vertices], np.vstack([np.eye(len(self.now)), K])
-        names = [name for *_, group in found for name in group]
-        return np.vstack([F @ law for F, *_ in found]), np.concatenate([g for _, g, _ in found]), names
 
 
 def limit_rows(system: System, constraints: Iterable[Constraint]) -> tuple[Array, Array, tuple[str, ...]]:

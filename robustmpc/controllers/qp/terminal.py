@@ -4,17 +4,27 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag
 
-from lmi.arrays import Array, symmetrised
+from lmi.arrays import EPS, Array, diagonal_scale, frozen, symmetrised
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.formulations.data import Vertex
 from lmi.formulations.lyapunov import common_cost
-from robustmpc.controllers.qp.horizon import TerminalSet, natural_units
-from robustmpc.controllers.qp.stage import Stage
-from robustmpc.proofs.modes import CIRCLE_TOLERANCE, spectral_radius, worst_fixed_mode
+from lmi.precise import Precise, rounded, solve
+from lmi.riccati import lyapunov, riccati
+from robustmpc.controllers.qp.sparse_form import natural_units
+from robustmpc.proofs.modes import fixed_mode, growth, reach
+from robustmpc.proofs.stage import Stage, TerminalSet, working_number
+from robustmpc.proofs.terminal import Loop, decrease
 from robustmpc.systems.invariant import largest_level, maximal_polytope
 from robustmpc.systems.sets import Ellipsoid
+
+#: Room for rounding P to floats, as shares of its diagonal. The least that passes the check is used.
+_ROUNDING_ROOM = (0.0, EPS, 4 * EPS, 32 * EPS)
+#: Weights on every state, in its natural unit, for an ellipsoid whose cost alone would leave it too flat.
+_ROUNDER = (1e-9, 1e-6, 1e-3)
+_FLATTEST = 1e-11
 
 
 class Terminal(NamedTuple):
@@ -26,16 +36,21 @@ class Terminal(NamedTuple):
 
 
 def synthesise(
-    vertices: Sequence[Vertex], stage: Stage, cost: Any, region: TerminalSet, gain: Array | None
+    vertices: Sequence[Vertex], stage: Stage, asked: Terminal, max_faces: int, deadline: Deadline
 ) -> Terminal:
     """Resolve "auto" and "ellipsoid"; leave the user's own ingredients as they are."""
+    cost, region, gain = asked
     if not isinstance(cost, str) and region not in ("auto", "ellipsoid"):
-        return Terminal(cost, region, gain)
+        return asked
     inputs = usable_inputs(vertices, stage)
-    if gain is None and isinstance(cost, np.ndarray):
-        greedy = best_gain(vertices[-1], stage.weight(vertices[-1]), cost, inputs)
-        gain = greedy if len(vertices) == 1 and spectral_radius(vertices[0].A + vertices[0].B @ greedy) < 1 else None
-    P, gain = optimal_cost(vertices, stage, inputs) if gain is None else (_cost_of(vertices, stage, gain), gain)
+    if gain is None and isinstance(cost, np.ndarray) and len(vertices) == 1:
+        greedy = best_gain(vertices[0], stage, cost, inputs)
+        gain = greedy if growth(*vertices[0][:2], greedy).stable else None
+    P, gain = (
+        optimal_cost(vertices, stage, inputs, deadline)
+        if gain is None
+        else (_cost_of(vertices, stage, gain, deadline), gain)
+    )
     if region in ("auto", "ellipsoid"):
         F, g, names = stage.closed_limits(vertices, gain)
         for k in np.flatnonzero(g < 0):
@@ -44,13 +59,21 @@ def synthesise(
         if not live.any():
             region = None
         elif region == "auto":
-            region = maximal_polytope([A + B @ gain for A, B, _ in vertices], F[live], g[live])
+            region = maximal_polytope([A + B @ gain for A, B, _ in vertices], F[live], g[live], max_faces, deadline)
         else:
             for k in np.flatnonzero(live & (g == 0)):
                 raise InfeasibleError(f"no ellipsoid fits: the origin lies on {names[k]}; try terminal_set='auto'")
-            shape = P if np.linalg.eigvalsh(P)[0] > 1e-12 * np.abs(P).max() else _cost_of(vertices, stage, gain, P)
+            shape = _round_shape(vertices, stage, gain, P, deadline)
             region = Ellipsoid(shape, largest_level(shape, F[live], g[live]))
-    return Terminal(P if isinstance(cost, str) else cost, region, gain)
+    return Terminal(frozen(P) if isinstance(cost, str) else cost, region, frozen(gain))
+
+
+def _round_shape(vertices: Sequence[Vertex], stage: Stage, gain: Array, P: Array, deadline: Deadline) -> Array:
+    for extra in (0.0, *_ROUNDER):
+        shape = _cost_of(vertices, stage, gain, deadline, extra) if extra else P
+        if np.linalg.eigvalsh(shape / np.outer(diagonal_scale(shape), diagonal_scale(shape)))[0] > _FLATTEST:
+            return shape
+    raise SolverError("no invariant ellipsoid can be held in floats in this realisation; try a balanced one")
 
 
 def usable_inputs(vertices: Sequence[Vertex], stage: Stage) -> Array:
@@ -62,23 +85,22 @@ def usable_inputs(vertices: Sequence[Vertex], stage: Stage) -> Array:
     F, g, _ = stage.limits(vertices[0])
     n = len(stage.now)
     free = np.count_nonzero(F[(g == 0) & ~F[:, :n].any(axis=1), n:], axis=0) == 0
-    enough = all(worst_fixed_mode(A, B[:, free])[0] < 1 - CIRCLE_TOLERANCE for A, B, _ in vertices)
-    return free if enough else np.ones(len(free), bool)
+    return (
+        free
+        if free.all() or all(reach(A, B[:, free]).stabilisable for A, B, _ in vertices)
+        else np.ones(len(free), bool)
+    )
 
 
-def best_gain(vertex: Vertex, weight: Array, P: Array, inputs: Array) -> Array:
+def best_gain(vertex: Vertex, stage: Stage, P: Array, inputs: Array) -> Array:
     """Return the gain on these inputs that minimises the stage cost plus x⁺'Px⁺ at every state at once."""
-    n, following = len(P), np.hstack([vertex.A, vertex.B])
-    total, used = weight + following.T @ P @ following, n + np.flatnonzero(inputs)
-    K = np.zeros((len(inputs), n))
-    K[inputs] = -np.linalg.solve(total[np.ix_(used, used)], total[used, :n])
+    n, K = len(P), np.zeros((len(inputs), len(P)))
+    if inputs.any():
+        number, identity = working_number(n), np.eye(n + len(inputs))
+        following, used = number(np.hstack([vertex.A, vertex.B])), identity[n:][inputs]
+        total = used @ (stage.weight(vertex, number) + following.T @ P @ following)
+        K[inputs] = -rounded(solve(total @ used.T, total @ identity[:, :n]))
     return K
-
-
-def closed_cost(vertex: Vertex, weight: Array, P: Array, K: Array) -> Array:
-    """Return the stage cost plus x⁺'Px⁺ under u = K·x, as a matrix."""
-    law, loop = np.vstack([np.eye(len(P)), K]), vertex.A + vertex.B @ K
-    return symmetrised(law.T @ weight @ law + loop.T @ P @ loop)
 
 
 def balanced(vertices: Sequence[Vertex], stage: Stage, inputs: Array) -> tuple[list[Vertex], list[Array], Array, Array]:
@@ -89,42 +111,75 @@ def balanced(vertices: Sequence[Vertex], stage: Stage, inputs: Array) -> tuple[l
     return scaled, [(stage.weight(v) * np.outer(units, units))[np.ix_(kept, kept)] for v in vertices], x, u
 
 
-def optimal_cost(vertices: Sequence[Vertex], stage: Stage, inputs: Array) -> tuple[Array, Array]:
+def optimal_cost(vertices: Sequence[Vertex], stage: Stage, inputs: Array, deadline: Deadline) -> tuple[Array, Array]:
     """Return the Riccati cost and gain, or for several stages a common LMI cost and gain."""
-    n, K = len(stage.now), np.zeros((len(inputs), len(stage.now)))
+    K = np.zeros((len(inputs), len(stage.now)))
     if not inputs.any():
-        return _cost_of(vertices, stage, K), K
-    for A, B, _ in vertices:
-        if (modulus := worst_fixed_mode(A, B)[0]) > 1 - CIRCLE_TOLERANCE:
-            raise InfeasibleError(f"the system is not stabilisable: no input moves its mode of modulus {modulus:.6g}")
-    scaled, weights, x, u = balanced(vertices, stage, inputs)
+        return _cost_of(vertices, stage, K, deadline), K
+    for j, (A, B, _) in reversed(list(enumerate(vertices))):
+        if (mode := fixed_mode(A, B)).stabilisable is False:
+            cause = f"no input moves its mode of modulus {mode.modulus:.6g}"
+            if j == len(vertices) - 1:
+                raise InfeasibleError(f"the system is not stabilisable: {cause}")
+            raise InfeasibleError(f"{_NO_COMMON_COST}: at stage {j}, {cause}; try terminal_set='origin'")
     if len(vertices) > 1:
-        P, gain = common_cost(scaled, weights)
+        scaled, weights, x, u = balanced(vertices, stage, inputs)
+        P, gain = _common_cost(scaled, weights, deadline)
         K[inputs] = u[:, None] * gain / x
         return P / np.outer(x, x), K
-    (A, B, _), weight = scaled[0], weights[0]
+    K[inputs] = _riccati_gain(vertices[0], stage, inputs)
+    if not growth(*vertices[0][:2], K).stable:
+        raise SolverError(_NO_RICCATI)
+    return _cost_of(vertices, stage, K, deadline), K
+
+
+_NO_COMMON_COST = "no terminal cost is common to all stages"
+_NO_RICCATI = "the Riccati equation has no stabilising solution; give every marginal mode a weight"
+
+
+def _common_cost(vertices: Sequence[Vertex], weights: Sequence[Array], deadline: Deadline) -> tuple[Array, Array]:
     try:
-        P = solve_discrete_are(A, B, weight[:n, :n], weight[n:, n:], s=weight[:n, n:]) / np.outer(x, x)
-    except (np.linalg.LinAlgError, ValueError):
-        raise SolverError(
-            "the Riccati equation has no stabilising solution; give every marginal mode a weight"
-        ) from None
-    K = best_gain(vertices[0], stage.weight(vertices[0]), P, inputs)
-    return _cost_of(vertices, stage, K), K  # one Newton step, which makes the decrease hold to rounding
+        return common_cost(vertices, weights, deadline.left)
+    except InfeasibleError:
+        raise InfeasibleError(f"{_NO_COMMON_COST}; try terminal_set='origin'") from None
 
 
-def _cost_of(vertices: Sequence[Vertex], stage: Stage, K: Array, singular: Array | None = None) -> Array:
-    """Return the cost of holding a gain for ever. Given that cost as `singular`, return a definite relative of it."""
-    loops, n = [A + B @ K for A, B, _ in vertices], len(stage.now)
-    if (radius := max(map(spectral_radius, loops))) > 1 - CIRCLE_TOLERANCE:
-        raise InfeasibleError(f"the terminal gain does not stabilise the system: its spectral radius is {radius:.6g}")
-    x = natural_units(vertices[0], stage)[:n]
-    stages = [closed_cost(v, stage.weight(v), np.zeros((n, n)), K) * np.outer(x, x) for v in vertices]
-    if singular is not None:
-        stages = [weight + 1e-3 * np.eye(n) for weight in stages]
-    loops = [loop * x / x[:, None] for loop in loops]
-    if len(loops) == 1:
-        return symmetrised(solve_discrete_lyapunov(loops[0].T, stages[0])) / np.outer(x, x)
-    idle = [Vertex(loop, np.zeros((n, 1)), np.zeros((n, 0))) for loop in loops]
-    P, _ = common_cost(idle, [block_diag(weight, 1.0) for weight in stages])
-    return P / np.outer(x, x)
+def _riccati_gain(vertex: Vertex, stage: Stage, inputs: Array) -> Array:
+    """A faint weight on every state makes the doubling find the stabilising solution, seen or not."""
+    n, number = len(stage.now), working_number(len(stage.now))
+    on_x, on_u = np.eye(n + len(inputs))[:n], np.eye(n + len(inputs))[n:][inputs]
+    weight, B = stage.weight(vertex, number), number(vertex.B[:, inputs])
+    R, cross = on_u @ weight @ on_u.T, on_u @ weight @ on_x.T
+    shift = solve(R, cross)
+    Q = on_x @ weight @ on_x.T - cross.T @ shift
+    for faint in (0.0, 1e-50, 1e-14) if number is Precise else (0.0, 1e-14):
+        try:
+            extra = np.diag(faint * natural_units(vertex, stage)[:n] ** -2)
+            return rounded(riccati(vertex.A - B @ shift, B, Q + extra, R)[1] - shift)
+        except np.linalg.LinAlgError:
+            continue
+    raise SolverError(_NO_RICCATI)
+
+
+def _cost_of(vertices: Sequence[Vertex], stage: Stage, K: Array, deadline: Deadline, extra: float = 0.0) -> Array:
+    """Return the cost of holding a gain for ever, with `extra` weight on each state in its natural unit."""
+    growths, n = [growth(A, B, K) for A, B, _ in vertices], len(stage.now)
+    if not all(found.stable for found in growths):
+        kind = InfeasibleError if all(found.settled for found in growths) else SolverError
+        cause = f"its spectral radius is {max(found.radius for found in growths):.6g}"
+        if growths[-1].stable:
+            raise kind(f"{_NO_COMMON_COST} under this terminal gain: at one of them, {cause}")
+        raise kind(f"the terminal gain does not stabilise the system: {cause}")
+    x, law, number = natural_units(vertices[0], stage)[:n], np.vstack([np.eye(n), K]), working_number(n)
+    loops: list[Any] = [number(A) + number(B) @ K for A, B, _ in vertices]
+    weights = [law.T @ stage.weight(vertex, number) @ law + np.diag(extra / x**2) for vertex in vertices]
+    if len(vertices) > 1:
+        idle = [Vertex(rounded(loop) * x / x[:, None], np.zeros((n, 1)), np.zeros((n, 0))) for loop in loops]
+        P, _ = _common_cost(idle, [block_diag(rounded(weight) * np.outer(x, x), 1.0) for weight in weights], deadline)
+        return P / np.outer(x, x)
+    exact = lyapunov(loops[0], weights[0])
+    spread, loop = lyapunov(loops[0], number(np.diag(np.abs(np.diag(rounded(exact)))))), Loop(vertices, stage, K)
+    for share in _ROUNDING_ROOM:
+        if decrease(loop, P := symmetrised(rounded(exact + spread * share)), None).holds:
+            return P
+    return symmetrised(rounded(exact))

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
-from lmi.formulations.kothare import dimensions
-from lmi.formulations.scaling import cost_estimate
-from lmi.solvers import require_memory, solver_name
+from lmi.precise import rounded
+from lmi.solvers import solver_name
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import feasibility
+from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, certify
 from robustmpc.controllers.robust.specification import require_disturbance, specify
-from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_at
-from robustmpc.controllers.robust.synthesis import Search
+from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
+from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.controllers.robust.table import EllipsoidTable, tabulate
+from robustmpc.proofs.certificate import design_holds
 from robustmpc.systems import arguments
 from robustmpc.systems.models import as_system
 
@@ -27,7 +28,7 @@ from robustmpc.systems.models import as_system
 AUTO_GAMMA = 1.1
 
 
-class RobustMPC:
+class RobustMPC(ReadOnly):
     """Robust MPC after Kothare et al. (1996), with optional H∞ attenuation. Every step is checked.
 
     Parameters
@@ -40,7 +41,7 @@ class RobustMPC:
     gamma : float, "auto" or None
         The bound on the ℓ2 gain from w to the performance output. "auto" is 1.1 times the smallest.
     solver : str
-        "structured", or a cvxpy solver: "clarabel", "scs", "sdpa", "cvxopt", "mosek" or "copt".
+        "structured", "clarabel", "scs", "sdpa", "cvxopt", "mosek", "copt", "csdp" or "qics".
     u_norm : float, optional
         A limit on the Euclidean norm of the input.
     x_bounds : (lower, upper), optional
@@ -56,7 +57,7 @@ class RobustMPC:
     lyapunov : {"common", "per-vertex"}
         One Lyapunov matrix, or one per vertex over all pairs of vertices (Mao 2003).
     time_limit : float, optional
-        Seconds for one call of `solve`.
+        Seconds for one call of `solve`, its diagnosis included, and as many for gamma="auto".
 
     Examples
     --------
@@ -105,18 +106,21 @@ class RobustMPC:
         )
         if not spec.Q.any():
             raise InputError("Q is zero, so the cost does not depend on the state; give at least one state a weight")
-        require_memory(*dimensions(spec))
+        Workspace(spec).require_memory(self.solver)
         self._spec = spec
         self._attenuation: feasibility.Attenuation | None = None
+        self._stabilisable = False
+        self._workspaces: dict[tuple[float | None, bool], Workspace] = {}
         if isinstance(gamma, str):
             if gamma != "auto":
                 raise InputError(f"gamma must be a number above 0, 'auto' or None, found {gamma!r}")
-            gamma = AUTO_GAMMA * self._smallest().gamma
+            smallest = self._smallest(Deadline(self.time_limit))
+            feasibility.warn_if_loose("gamma='auto' rests on the level", smallest.gamma, smallest.lower_bound)
+            gamma = AUTO_GAMMA * smallest.gamma
         if gamma is not None:
             self._spec = replace(spec, gamma=arguments.number("gamma", gamma))
             require_disturbance(spec)
-        with one_thread():
-            self._estimate = cost_estimate(self._spec)
+        self._seal()
 
     @property
     def gamma(self) -> float | None:
@@ -141,14 +145,18 @@ class RobustMPC:
         SolverError
             If no answer passed the check and infeasibility could not be shown either.
         """
-        x = arguments.vector("x", x, self._spec.n_x)
+        x, deadline = arguments.vector("x", x, self._spec.n_x), Deadline(self.time_limit)
         with one_thread():
-            search = self._search(x, self.gamma)
+            search = self._search(x, self.gamma, deadline).run(self.solver, persist=False)
             if search.best is None:
-                self._diagnose(search)
-                if search.run(self.solver).best is None:
-                    raise SolverError(f"the step is undecided: {search.undecided()}")
-            return self._step(search, x)
+                self._diagnose(search, x)
+                search.run(self.solver)
+            step = self._step(search, x, self.gamma)
+        if step is None:
+            raise SolverError(f"the step is undecided: {search.undecided()}")
+        if step.gap > feasibility.LOOSE_GAP:
+            feasibility.warn_if_loose("the cost bound", step.cost_bound, step.lower_bound)
+        return step
 
     def tabulate(self, states: Any) -> EllipsoidTable:
         """Build nested invariant ellipsoids offline, after Wan and Kothare (2003).
@@ -165,7 +173,8 @@ class RobustMPC:
         rows = arguments.matrix("states", states, None, self._spec.n_x)
         if self._spec.per_vertex:
             raise InputError("tabulate needs lyapunov='common'")
-        return tabulate(self._spec, self._estimate, rows, self.solver, self.solve)
+        with one_thread():
+            return tabulate(self._workspace(self.gamma), rows, self.solver, self.time_limit, self.solve)
 
     def largest_multiple(self, x: Any) -> float:
         """Return the largest s for which the step at s·x is feasible, measured from the set-point.
@@ -180,47 +189,66 @@ class RobustMPC:
             A multiple that a checked design reaches; infinity if there are no limits, or if K = 0 is feasible.
         """
         deviation = arguments.vector("x", x, self._spec.n_x) - self._spec.x_centre
-        self._require_feasible_somewhere(None)
-        return feasibility.largest_multiple(self._spec, deviation, self._estimate)
-
-    def _try(self, x: Array, gamma: float | None) -> Step | None:
-        """Return the step at another γ, or None, without spending time on the reason."""
+        deadline = Deadline(self.time_limit)
         with one_thread():
-            search = self._search(x, gamma)
-            if search.best is None and not search.ray:
-                search.run(self.solver)
-            return None if search.best is None else self._step(search, x)
+            self._require_feasible_somewhere(deadline)
+            return feasibility.largest_multiple(self._workspace(self.gamma), deviation, deadline)
 
-    def _search(self, x: Array, gamma: float | None) -> Search:
-        spec, deviation = replace(self._spec, gamma=gamma), x - self._spec.x_centre
-        estimate = self._estimate if (gamma is None) == (self.gamma is None) else cost_estimate(spec)
-        if not deviation.any():  # any gain will do, and the limits hold at the set-point itself
-            spec, deviation = replace(spec, limits=()), np.diag(estimate) ** -0.5
-        elif (size := np.abs(deviation * np.sqrt(np.diag(estimate))).max()) < np.sqrt(SMALLEST_COST):
-            deviation = deviation / max(size, np.finfo(float).tiny) * np.sqrt(SMALLEST_COST)
-        deadline = None if self.time_limit is None else perf_counter() + self.time_limit
-        search = Search(spec, "cost", estimate, [deviation], deadline=deadline)
-        return search.run(self.solver, persist=False)
+    def _workspace(self, gamma: float | None, limited: bool = True) -> Workspace:
+        if (gamma, limited) not in self._workspaces:
+            spec = self._spec if gamma == self.gamma else replace(self._spec, gamma=gamma)
+            self._workspaces[gamma, limited] = Workspace(spec if limited else replace(spec, limits=()))
+        return self._workspaces[gamma, limited]
 
-    def _step(self, search: Search, x: Array) -> Step:
-        assert search.best is not None
-        answer, design = search.best, search.best.certificate.design
-        spec = replace(self._spec, gamma=design.gamma)
-        if np.array_equal(x, spec.x_centre):
-            design = replace(design, level=0.0)
-        fallback = None if answer.solver == self.solver else search.failures[0]
-        return step_at(spec, design, x, answer.solver, fallback, answer.iterations, answer.gap, search.timing)
+    def _try(self, x: Array, gamma: float | None, deadline: Deadline | None = None) -> Step | None:
+        """Return the step at any γ, or None, without spending time on the reason."""
+        with one_thread():
+            search = self._search(x, gamma, deadline or Deadline(self.time_limit))
+            return self._step(search.run(self.solver, persist=False), x, gamma)
 
-    def _smallest(self, deadline: float | None = None) -> feasibility.Attenuation:
+    def _search(self, x: Array, gamma: float | None, deadline: Deadline) -> Search:
+        """At the set-point, or too near it for floats, the search is for another state whose design serves as well."""
+        workspace, centre = self._workspace(gamma), self._spec.x_centre
+        size = float(np.abs(workspace.coordinates.V @ (x - centre)).max())
+        if size * size >= SMALLEST_COST:
+            return Search(workspace, LeastCost(x, centre), deadline)
+        if size > 0:
+            deviation = (x - centre) / size * np.sqrt(SMALLEST_COST)
+        else:  # any gain will do, and the limits hold at the set-point itself
+            deviation = (
+                rounded(workspace.coordinates.T).sum(axis=1) if np.array_equal(x, centre) else (x - centre) * 1e200
+            )
+            workspace = self._workspace(gamma, limited=not np.array_equal(x, centre))
+        return Search(workspace, LeastCost(centre + deviation, centre), deadline)
+
+    def _step(self, search: Search, x: Array, gamma: float | None) -> Step | None:
+        if (answer := search.best) is None:
+            return None
+        certificate, gap = search.certificate(), search.gap
+        if not np.array_equal(certificate.state, x):  # the design was made for another state
+            design = (
+                replace(certificate.design, level=0.0) if np.array_equal(x, self._spec.x_centre) else certificate.design
+            )
+            certificate, gap = replace(certify(self._workspace(gamma).spec, design, x), lower_bound=0.0), 0.0
+            with np.errstate(all="ignore"):
+                if not design_holds(certificate):
+                    return None
+        fallback = None if answer.method.solver == self.solver else search.failures[0]
+        return step_of(certificate, answer.method.solver, fallback, answer.iterations, gap, search.timing)
+
+    def _smallest(self, deadline: Deadline) -> feasibility.Attenuation:
         if self._attenuation is None:
-            self._attenuation = feasibility.smallest_gamma(self._spec, deadline=deadline)
+            with one_thread():
+                self._attenuation = feasibility.smallest_gamma(self._spec, deadline=deadline)
         return self._attenuation
 
-    def _require_feasible_somewhere(self, deadline: float | None) -> Array | None:
-        """Raise `InfeasibleError` if no state at all is feasible. Otherwise return a stabilising gain, if found."""
+    def _require_feasible_somewhere(self, deadline: Deadline) -> None:
+        """Raise `InfeasibleError` if it is shown that no state at all is feasible."""
         if self.gamma is None:
-            found = feasibility.require_stabilisable(self._spec, deadline).best
-            return None if found is None else found.certificate.design.K
+            if not self._stabilisable:
+                feasibility.require_stabilisable(self._spec, deadline)
+            self._stabilisable = not deadline.passed
+            return
         smallest = self._smallest(deadline)
         if self.gamma < smallest.lower_bound:
             digits = next(d for d in range(4, 18) if f"{self.gamma:.{d}g}" != f"{smallest.gamma:.{d}g}")
@@ -228,33 +256,28 @@ class RobustMPC:
                 f"γ = {self.gamma:.{digits}g} is below the smallest feasible {smallest.gamma:.{digits}g}; "
                 f"try gamma='auto'{self.system.tighter}"
             )
-        return smallest.K
 
-    def _diagnose(self, search: Search) -> None:
-        """Raise `InfeasibleError` with the cause, or leave the search with a better first guess."""
-        x, spec = search.states[0], search.spec
-        K = self._require_feasible_somewhere(search.deadline)
-        widening = Search(spec, "reach", self._estimate, [x], deadline=search.deadline, enough=1.0)
-        reach = widening.run("structured").best if spec.limits else None
-        if reach is not None and feasibility.lower_bound(reach) > 1:
-            level = "" if spec.gamma is None else f" at γ = {spec.gamma:.4g}"
-            names = " and ".join(limit.name for limit in spec.limits)
+    def _diagnose(self, search: Search, x: Array) -> None:
+        """Raise `InfeasibleError` with the cause, if one can be shown."""
+        workspace, deadline, deviation = search.workspace, search.deadline, x - self._spec.x_centre
+        deadline.enforce()
+        self._require_feasible_somewhere(deadline)
+        if not workspace.spec.limits:
+            return
+        reach = Search(workspace, LeastWidening(deviation), deadline).run(persist=False).best
+        if reach is None or reach.value <= 1:
+            return
+        if (qualification := feasibility.refutation(workspace, deviation[:, None], deadline)) is not None:
+            level = "" if self.gamma is None else f" at γ = {self.gamma:.4g}"
+            names = " and ".join(limit.name for limit in workspace.spec.limits)
             raise InfeasibleError(
-                f"the state is too large for {names}{level}: at most "
-                f"{reach.value**-0.5:.4g} times it is feasible; {self._remedy(x + spec.x_centre)}widen {names}"
+                f"the state is too large for {names}{level}: at most {1 / reach.value:.4g} times it is "
+                f"feasible{qualification}; {self._remedy(x, deadline)}widen {names}"
             )
-        if reach is not None:
-            K = reach.certificate.design.K
-        if K is not None:  # the true cost of a feasible gain has the right size and shape
-            stage = spec.state_weight + K.T @ spec.R @ K
-            costs = [solve_discrete_lyapunov((A + B @ K).T, stage) for A, B, _ in spec.vertices]
-            guess = np.mean(costs, axis=0) + self._estimate
-            if np.isfinite(guess).all() and (np.diag(guess) > 0).all():
-                search.estimate = (guess + guess.T) / 2
 
-    def _remedy(self, x: Array) -> str:
+    def _remedy(self, x: Array, deadline: Deadline) -> str:
         for gamma in relaxations(self.gamma):
-            if self._try(x, gamma) is not None:
+            if not deadline.passed and self._try(x, gamma, deadline) is not None:
                 return f"gamma={'None' if gamma is None else f'{gamma:.4g}'} would work, or "
         return ""
 

@@ -4,25 +4,32 @@ The step is feasible exactly when the system can be robustly stabilised, γ is a
 feasible multiple of the state is above 1.
 """
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InfeasibleError, SolverError
+from lmi.deadline import NEVER, Deadline
+from lmi.errors import AccuracyWarning, InfeasibleError, SolverError
 from lmi.formulations.data import Specification
-from lmi.formulations.kothare import dimensions
-from lmi.formulations.scaling import cost_estimate
-from lmi.solvers import require_memory, solver_name
+from lmi.formulations.scaling import Coordinates
+from lmi.precise import rounded
+from lmi.solvers import solver_name
+from lmi.solvers.threads import one_thread
+from robustmpc.controllers.robust.goals import AnyGain, LeastGamma, LeastWidening, Refutation
 from robustmpc.controllers.robust.specification import require_disturbance, specify
-from robustmpc.controllers.robust.synthesis import Answer, Search
+from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate
-from robustmpc.proofs.modes import CIRCLE_TOLERANCE, worst_fixed_mode
+from robustmpc.proofs.modes import fixed_mode, growth
 from robustmpc.systems.models import as_system
 
-#: A bound settles a question only if its gap is below this, since the gap itself is an estimate to first order.
-_TRUSTED_GAP = 0.1
+#: A result further than this from its lower bound, relatively, comes with a warning.
+LOOSE_GAP = 1e-3
+#: A refutation caps α this far above what it has to show, which leaves room for its own gap.
+_SPARE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class Attenuation:
     gamma : float
         A level that the certificate proves.
     lower_bound : float
-        The dual bound: the inequalities have no solution below it.
+        From a checked dual point: the inequalities have no solution below it. It is 0 if none passed the check.
     K, P : ndarray
     certificate : Certificate
     """
@@ -66,59 +73,127 @@ def min_attenuation(
         If the system cannot be robustly stabilised.
     """
     spec = specify(as_system(system), Q, R, performance_output=performance_output, lyapunov=lyapunov)
-    return smallest_gamma(spec, solver_name(solver))
+    with one_thread():
+        found = smallest_gamma(spec, solver_name(solver))
+    warn_if_loose("the smallest γ", found.gamma, found.lower_bound)
+    return found
 
 
-def smallest_gamma(spec: Specification, solver: str = "structured", deadline: float | None = None) -> Attenuation:
-    require_disturbance(spec)
+def warn_if_loose(name: str, value: float, bound: float | None, depth: int = 3) -> None:
+    """Warn, on the user's own line, of a value that holds but may be far above the least."""
+    if bound is None or not value <= bound * (1 + LOOSE_GAP):
+        least = (
+            f"the least may be as low as {bound:.6g}, a gap of {value / bound - 1:.2g}"
+            if bound
+            else "its gap to the least is unknown"
+        )
+        warnings.warn(
+            f"{name} {value:.6g} holds, but {least}; "
+            "a better conditioned realisation, or a weight on every state, may close it",
+            AccuracyWarning,
+            stacklevel=depth,
+        )
+
+
+def attenuation_workspace(spec: Specification) -> Workspace:
+    """Return the problem without limits, at a γ of the right size: the disturbance's push times the loop's memory."""
     spec = replace(spec, gamma=1.0, limits=())
-    require_memory(*dimensions(spec))
-    search = Search(spec, "attenuation", cost_estimate(spec), deadline=deadline).run(solver, persist=False)
+    coordinates = Coordinates.nominal(spec)
+    push = max(float(np.linalg.norm(coordinates.V @ Bw, 2)) for *_, Bw in spec.vertices)
+    return Workspace(replace(spec, gamma=push * np.sqrt(coordinates.memory) or 1.0), coordinates)
+
+
+def smallest_gamma(spec: Specification, solver: str = "structured", deadline: Deadline = NEVER) -> Attenuation:
+    require_disturbance(spec)
+    Workspace(replace(spec, limits=())).require_memory(solver)
+    require_movable_modes(spec)
+    search = Search(attenuation_workspace(spec), LeastGamma(), deadline).run(solver, persist=False)
     if search.best is None:
         require_stabilisable(spec, deadline)
         search.run(solver)
-    if search.best is None:
+    if search.best is None or deadline.passed:
         raise SolverError(f"the smallest γ is undecided: {search.undecided()}")
-    certificate, gamma = search.best.certificate, float(np.sqrt(search.best.value))
-    lower = float(np.sqrt(lower_bound(search.best)))
-    return Attenuation(gamma, lower, certificate.design.K, certificate.design.lyapunov[0], certificate)
+    certificate = search.best.certificate
+    return Attenuation(
+        search.best.value, search.bound, certificate.design.K, certificate.design.lyapunov[0], certificate
+    )
 
 
-def lower_bound(answer: Answer) -> float:
-    """Return a value that the optimum is not below, with the gap doubled for safety."""
-    return answer.value * (1 - 2 * answer.gap) if answer.gap < _TRUSTED_GAP else 0.0
-
-
-def require_stabilisable(spec: Specification, deadline: float | None = None) -> Search:
-    """Raise `InfeasibleError` if no gain can be proved to stabilise the system. Otherwise return the search."""
+def require_movable_modes(spec: Specification) -> None:
     for j, (A, B, _) in enumerate(spec.vertices):
-        modulus, _ = worst_fixed_mode(A, B)
-        if modulus > 1 - CIRCLE_TOLERANCE:
+        if (mode := fixed_mode(A, B)).stabilisable is False:
             where = f" at vertex {j}" if len(spec.vertices) > 1 else ""
             raise InfeasibleError(
-                f"the system is not stabilisable{where}: no input moves its mode of modulus {modulus:.6g}; "
+                f"the system is not stabilisable{where}: no input moves its mode of modulus {mode.modulus:.6g}; "
                 "add an input that reaches that mode"
             )
-    spec = replace(spec, gamma=None, limits=())
-    search = Search(spec, "stability", cost_estimate(spec), deadline=deadline).run("structured")
-    if search.ray and (len(spec.vertices) > 1 or spec.channels is not None):
+
+
+def stabilising(spec: Specification, deadline: Deadline = NEVER) -> tuple[Certificate | None, str | None]:
+    """Return a certificate of robust stability or else, if it is shown that there is none, how that is qualified.
+
+    The weights do not matter here, so they are replaced by definite ones of the right size.
+    """
+    spec = replace(spec, limits=())
+    coordinates = Coordinates.nominal(spec)
+    Q, R = np.diag(np.square(coordinates.V).sum(axis=0)) / coordinates.memory, np.diag(coordinates.inputs**-2.0)
+    spec = replace(spec, gamma=None, Q=Q, R=R * (spec.gain is None))
+    workspace = Workspace(spec)
+    axes = rounded(workspace.coordinates.T)
+    search = Search(workspace, AnyGain(axes), deadline).run(persist=False)
+    doubtful = search.best is None and (len(spec.vertices) > 1 or spec.channels is not None)
+    if doubtful and (qualification := refutation(workspace, axes, deadline)) is not None:
+        return None, qualification
+    if search.best is None:
+        search.run()
+    return None if search.best is None else search.best.certificate, None
+
+
+def require_stabilisable(spec: Specification, deadline: Deadline = NEVER) -> None:
+    """Raise `InfeasibleError` if it is shown that no gain stabilises the system."""
+    require_movable_modes(spec)
+    if (qualification := stabilising(spec, deadline)[1]) is not None:
         other = "" if spec.per_vertex or spec.channels is not None else ", or try lyapunov='per-vertex'"
         raise InfeasibleError(
             "the system is not robustly stabilisable by these inequalities: no one gain makes a quadratic Lyapunov "
-            f"function fall over the whole uncertainty; narrow the uncertainty{other}"
+            f"function fall over the whole uncertainty{qualification}; narrow the uncertainty{other}"
         )
-    return search
 
 
-def largest_multiple(spec: Specification, x: Array, estimate: Array) -> float:
+def refutation(workspace: Workspace, states: Array, deadline: Deadline) -> str | None:
+    """Return a qualification, perhaps empty, if it is shown that no design holds the states. Otherwise None."""
+    spec = workspace.spec
+    nominal, size = (
+        bounds.nominal_cost(spec, states),
+        float(np.linalg.norm(workspace.coordinates.V @ states, axis=0).max()),
+    )
+    cap = _SPARE * bounds.OUT_OF_REACH * (nominal if nominal < np.inf else size * size)
+    if deadline.passed or not 0 < cap < np.inf:
+        return None
+    dual = Search(workspace, Refutation(states, cap, size), deadline).dual_point()
+    with np.errstate(all="ignore"):
+        return None if dual is None else bounds.rules_out(spec, dual, states, nominal)
+
+
+def largest_multiple(workspace: Workspace, x: Array, deadline: Deadline = NEVER) -> float:
     """Return the largest multiple of the deviation x that a checked design holds within the limits."""
-    if not (spec.limits and x.any()):
+    spec = workspace.spec
+    if not (spec.limits and x.any()) or _needs_no_input(spec, deadline):
         return np.inf
-    if all(limit.signal == "input" for limit in spec.limits) and (spec.gain is None or not spec.gain.any()):
-        idle = replace(spec, limits=(), gain=np.zeros((spec.n_u, spec.n_x)))
-        if Search(idle, "cost", estimate, [x]).run("structured", persist=False).best is not None:
-            return np.inf  # K = 0 will do, and meets any input limit
-    search = Search(spec, "reach", estimate, [x]).run("structured")
-    if search.best is None:
+    search = Search(workspace, LeastWidening(x), deadline).run()
+    if search.best is None or deadline.passed:
         raise SolverError(f"the largest multiple is undecided: {search.undecided()}")
-    return float(search.best.value**-0.5)
+    return 1 / search.best.value
+
+
+def _needs_no_input(spec: Specification, deadline: Deadline) -> bool:
+    """Return whether K = 0 is shown to be a design, which then meets any input limit."""
+    if any(limit.signal != "input" for limit in spec.limits) or (spec.gain is not None and spec.gain.any()):
+        return False
+    if not all(growth(A).stable for A, _, _ in spec.vertices):
+        return False
+    idle = replace(spec, limits=(), gain=np.zeros((spec.n_u, spec.n_x)))
+    if spec.gamma is None:
+        return stabilising(idle, deadline)[0] is not None
+    best = Search(attenuation_workspace(idle), LeastGamma(bounded=False), deadline).run(persist=False).best
+    return best is not None and best.value <= spec.gamma

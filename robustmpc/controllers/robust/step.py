@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 from lmi.arrays import Array
-from lmi.formulations.data import Design, Specification
 from lmi.solution import Timing
 from robustmpc.proofs.certificate import Certificate
 
@@ -32,9 +31,11 @@ class Step:
         Why that is not the solver that was asked for.
     iterations : int
     gap : float
-        How far `cost_bound` may be above the least one, relatively; infinity where that is not known.
+        How far `cost_bound` may be above the least one, relatively; infinity where there is no `lower_bound`.
     timing : Timing
         Seconds: `build`, `solve`, `check` and `total`.
+    lower_bound : float or None
+        No design has a cost bound below this, by a checked dual point. None if no dual point passed the check.
     """
 
     u: Array
@@ -48,22 +49,15 @@ class Step:
     iterations: int
     gap: float
     timing: Timing = field(repr=False)
+    lower_bound: float | None = None
 
 
-def step_at(
-    spec: Specification,
-    design: Design,
-    x: Array,
-    solver: str,
-    fallback: str | None,
-    iterations: int,
-    gap: float,
-    timing: Timing,
+def step_of(
+    certificate: Certificate, solver: str, fallback: str | None, iterations: int, gap: float, timing: Timing
 ) -> Step:
-    """Return the step that a checked design gives at a state inside its ellipsoid."""
-    deviation = x - spec.x_centre
-    u = spec.u_centre + design.K @ deviation
-    u.setflags(write=False)
-    P = max(design.lyapunov, key=lambda P: deviation @ P @ deviation)
-    certificate = Certificate(spec, x, u, design)
-    return Step(u, design.K, P, design.level, design.gamma, certificate, solver, fallback, iterations, gap, timing)
+    design, P = certificate.design, certificate.design.lyapunov[0]
+    if len(design.lyapunov) > 1:
+        deviation = certificate.state - certificate.specification.x_centre
+        P = max(design.lyapunov, key=lambda P: deviation @ P @ deviation)
+    found = (solver, fallback, iterations, gap, timing, certificate.lower_bound)
+    return Step(certificate.u, design.K, P, design.level, design.gamma, certificate, *found)

@@ -1,172 +1,251 @@
-"""Scale, solve, map back and check, in rounds, until a design has passed its check and is shown to be near optimal."""
+"""Solve, map back and check, with one remedy after another, until a design is checked and shown to be near optimal."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from time import perf_counter
 
 import numpy as np
 
-from lmi.arrays import Array, diagonal_scale, frozen, symmetrised
-from lmi.formulations.data import Design, Specification
-from lmi.formulations.kothare import Formulation, Goal
-from lmi.formulations.scaling import Scaling
-from lmi.problem import MARGIN
-from lmi.solution import Solution, Timing
-from lmi.solvers import FALLBACK_LIMIT, attempt
+from lmi.arrays import EPS, Array
+from lmi.deadline import NEVER, Deadline
+from lmi.formulations import unseen
+from lmi.formulations.data import DualPoint, Specification
+from lmi.formulations.kothare import Formulation, Method, Proposal, Roles, dimensions
+from lmi.formulations.per_vertex import PerVertexFormulation
+from lmi.formulations.scaling import Coordinates
+from lmi.solution import Timing
+from lmi.solvers import can_fall_back, memory, require_memory
+from lmi.solvers.joint.solving import paths
+from lmi.solvers.path import Stop
+from robustmpc.controllers.robust.goals import Goal
 from robustmpc.proofs.certificate import Certificate
 
-#: A design is final once its objective is shown to be within this of the optimum, relatively.
-GAP_TARGET = 2e-5
-_ROUNDS = 4
-#: Past this condition number of the estimated P, scaling each state alone is not enough.
-_ROUND_ABOVE = 1e3
+#: A design is final once its value is shown to be within this of the least, relatively.
+GAP_TARGET = 1e-5
+#: Room for rounding P to floats, as shares of its diagonal. The least that passes costs the least.
+_ROUNDING_ROOM = (EPS, 4 * EPS, 32 * EPS, 1024 * EPS)
+#: Another solver ends on the boundary, to its own accuracy. These margins cover that, one per round.
+_OTHER_MARGINS = (1e-8, 1e-8, 3e-7, 1e-5)
+_MOVES = 2  # how often the coordinates move to the last iterate
+#: A dual objective this far above the nominal cost, with no feasible point yet, suggests that there is none.
+_SUSPECT = 1e6
+
+
+class Workspace:
+    """What every search on one problem shares: its coordinates, its formulations and the solver's paths."""
+
+    def __init__(self, spec: Specification, coordinates: Coordinates | None = None) -> None:
+        self.spec, self._given = spec, coordinates
+        self.unknowns, self.orders = dimensions(spec)
+        single = len(spec.vertices) == 1 and all(
+            limit.signal == "input" or spec.channels is None for limit in spec.limits
+        )
+        self.paths = ["general"] if spec.per_vertex else paths(self.unknowns, self.orders, single)
+        self._formulations: dict[tuple[Roles, bool], Formulation] = {}
+
+    def require_memory(self, solver: str) -> None:
+        if solver != "structured" or self.spec.per_vertex or not self.paths:
+            require_memory(memory(solver, self.unknowns, self.orders), solver, self.unknowns)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return self._given or Coordinates.nominal(self.spec)
+
+    @cached_property
+    def seen(self) -> Array:
+        return unseen.seen_states(self.spec)
+
+    @cached_property
+    def seen_part(self) -> "Workspace | None":
+        """The problem without the states that nothing feels, if there are any."""
+        return Workspace(unseen.restricted(self.spec, self.seen)) if 0 < self.seen.sum() < len(self.seen) else None
+
+    def formulation(self, roles: Roles, *, sparse: bool = False) -> Formulation:
+        if (roles, sparse) not in self._formulations:
+            if len(self._formulations) > 8:
+                self._formulations.clear()
+            self._formulations[roles, sparse] = self.formulate(
+                self.coordinates.sparse(self.spec) if sparse else self.coordinates, roles
+            )
+        return self._formulations[roles, sparse]
+
+    def formulate(self, coordinates: Coordinates, roles: Roles) -> Formulation:
+        return (PerVertexFormulation if self.spec.per_vertex else Formulation)(self.spec, coordinates, roles)
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A checked design. `value` is the goal's objective: α, γ² or the limits' squared widening, within `gap`."""
+    """A checked design, and the value of its goal."""
 
     certificate: Certificate
     value: float
-    gap: float
-    solver: str
+    method: Method
     iterations: int
 
 
-@dataclass(eq=False)
 class Search:
-    """The search for one design. After `run`, `best` is the best checked answer, if there is any.
+    """The search for one design. After `run`, `best` is the best checked answer and `bound` the best checked bound."""
 
-    `states` are deviations from the set-point, and `estimate` is a guess at P that sets the first coordinates.
-    An answer whose value is below `enough` ends the search, optimal or not.
-    """
+    def __init__(self, workspace: Workspace, goal: Goal, deadline: Deadline = NEVER) -> None:
+        self.workspace, self.spec, self.goal, self.deadline = workspace, workspace.spec, goal, deadline
+        self.best: Answer | None = None
+        self.bound = 0.0
+        self.dual: DualPoint | None = None
+        self.failures: list[str] = []
+        self.timing = Timing()
+        self._roles = goal.roles(self.spec)
+        #: Whether the last solve converged, and whether its design then passed the check.
+        self._converged = self._passed = False
+        self._last: Proposal | None = None
 
-    spec: Specification
-    goal: Goal
-    estimate: Array
-    states: Sequence[Array] = ()
-    outer: Array | None = None
-    deadline: float | None = None
-    enough: float = 0.0
-    best: Answer | None = None
-    ray: bool = False
-    #: The last solver run's level and iteration count, checked or not.
-    claimed: tuple[float, int] = (np.nan, 0)
-    failures: list[str] = field(default_factory=list)
-    timing: Timing = field(default_factory=Timing)
-
-    def run(self, solver: str, *, rounds: int = _ROUNDS, persist: bool = True, fall_back: bool = True) -> "Search":
-        """Try the solver, and Clarabel if the structured one gets nowhere.
-
-        Without `persist`, give up as soon as the structured solver finds no feasible point: the problem is then most
-        likely infeasible, which is quicker to show directly.
-        """
-        spec, states, margin, unknowns = self.spec, list(self.states), MARGIN, 0
-        start = perf_counter()
-        spec, states, scaling = self._first_coordinates(spec, states)
-        for turn in range(rounds):
-            left = None if self.deadline is None else self.deadline - start
-            if left is not None and left <= 0:
-                self.failures.append("the time limit was reached")
-                return self
-            inverse = scaling.T_inverse
-            outer = None if self.outer is None else symmetrised(inverse @ self.outer @ inverse.T)
-            form = Formulation(scaling.apply(spec), self.goal, [inverse @ x for x in states], outer, margin)
-            self.timing += Timing(build=perf_counter() - start)
-            result = attempt(form.problem, solver, left, precise=turn > 0)
-            self.timing += result.timing
-            self.ray, found, unknowns = result.infeasible, result.candidate, form.problem.size
-            if result.failure is not None:
-                self.failures.append(result.failure)
-            if self.ray or (result.failure and solver == "structured" and not persist):
-                return self
-            if found is None:
-                break
-            self.claimed = (scaling.cost * float(found.value(form.alpha)[0, 0]), found.iterations)
-            if result.failure is None:
-                if not self._accept(form, found, spec, states, scaling):
-                    margin *= 30
-                elif self.best is not None and (self.best.gap <= GAP_TARGET or self.best.value < self.enough):
-                    return self
-                elif solver == "structured" and turn > 0:  # slow dynamics make even a small margin expensive
-                    margin /= 30
-            elif solver != "structured" and turn > 0:  # the margin has to cover what this solver's accuracy leaves
-                margin = min(max(10 * margin, -3 * min(found.margins.values())), 1e-4)
-            start = perf_counter()
-            try:
-                spec, states, scaling = self._next_coordinates(form, found, spec, states, scaling)
-            except np.linalg.LinAlgError:
-                break
-        if self.best is None and solver == "structured" and fall_back and unknowns <= FALLBACK_LIMIT:
-            self.run("clarabel", rounds=2)
-        return self
-
-    def _first_coordinates(
-        self, spec: Specification, states: list[Array]
-    ) -> tuple[Specification, list[Array], Scaling]:
-        P = self.estimate
-        balanced = P / np.outer(diagonal_scale(P), diagonal_scale(P))
-        # The second term gives a scale to a state that the cost does not see.
-        cost = max((float(x @ P @ x + 1e-8 * np.diag(P) @ x**2) for x in states), default=1.0)
-        if self.goal == "attenuation":
-            through = max(float(np.linalg.eigvalsh(Bw.T @ P @ Bw)[-1]) for *_, Bw in spec.vertices)
-            spec = replace(spec, gamma=np.sqrt(through) or 1.0)
-        if self.goal == "reach":  # start from the multiple of the state at which the nearest limit begins to bind
-            free = Scaling.diagonal(replace(spec, limits=()), P, cost)
-            shrink = 1 / (max(float(np.abs(limit.C).max()) for limit in free.apply(spec).limits) or 1.0)
-            states, cost = [shrink * x for x in states], shrink**2 * cost
-        scaling = Scaling.diagonal(spec, P, cost)
-        values, vectors = np.linalg.eigh(balanced)
-        if values[-1] > _ROUND_ABOVE * values[0]:
-            scaling = scaling.rounded(spec, (vectors / np.maximum(values, 1e-8)) @ vectors.T, cost)
-        return spec, states, scaling
-
-    def _next_coordinates(
-        self, form: Formulation, found: Solution, spec: Specification, states: list[Array], scaling: Scaling
-    ) -> tuple[Specification, list[Array], Scaling]:
-        """Return the coordinates in which the last iterate has a unit ball, and an objective of 1."""
-        X = np.mean([found.value(X) for X in form.X], axis=0)
-        cost, objective = scaling.cost * abs(float(found.value(form.alpha)[0, 0])), abs(found.objective)
-        if not (X.any() and 0 < cost < 1e250 and (objective > 0 or self.goal == "stability")):
-            raise np.linalg.LinAlgError("the iterate gives no scale")
-        if self.goal == "attenuation" and spec.gamma is not None:
-            spec = replace(spec, gamma=spec.gamma / np.sqrt(objective))
-        if self.goal == "reach":
-            states, X, cost = [x / np.sqrt(objective) for x in states], X / objective, cost / objective
-        return spec, states, scaling.rounded(spec, X, cost)
-
-    def _accept(
-        self, form: Formulation, found: Solution, spec: Specification, states: list[Array], scaling: Scaling
-    ) -> bool:
-        """Check a solution in the user's coordinates, and keep it if it is the best so far."""
-        start = perf_counter()
-        design = scaling.restore(form.design(found), spec)
-        x = self.states[0] if self.states else np.zeros(spec.n_x)
-        value = design.level
-        if self.goal == "attenuation" and design.gamma is not None:
-            value = design.gamma**2
-        if self.goal == "reach":  # the scaled problem was posed for a multiple of the state
-            value = found.objective * (np.abs(x).max() / np.abs(states[0]).max()) ** 2
-            x = x / np.sqrt(value)
-        if not form.costed:
-            spec = replace(spec, Q=0 * spec.Q, R=0 * spec.R)
-        certificate = certify(spec, design, x + spec.x_centre)
-        report = certificate.check()
-        self.timing += Timing(check=perf_counter() - start)
-        if report.verdict != "proved":
-            failed = next(condition.name for condition in report.conditions if not condition.holds)
-            self.failures.append(f"the answer of {found.solver} failed the check of {failed!r}")
-            return False
-        gap = (found.gap + found.margin_cost) / abs(found.objective) if found.objective else 0.0
-        if self.best is None or value * (1 + min(gap, 1.0)) < self.best.value * (1 + min(self.best.gap, 1.0)):
-            self.best = Answer(certificate, value, gap, found.solver, found.iterations)
-        return True
+    @property
+    def gap(self) -> float:
+        return self.best.value / self.bound - 1 if self.best is not None and self.bound > 0 else np.inf
 
     def undecided(self) -> str:
+        if self.deadline.passed:
+            return f"the time limit of {self.deadline.seconds:g} s was reached"
         return "; ".join(dict.fromkeys(self.failures[-3:]))
 
+    def run(self, solver: str = "structured", *, persist: bool = True) -> "Search":
+        """Without `persist`, give up at the first sign that there is no design, which is quicker to show directly."""
+        with np.errstate(all="ignore"):
+            if solver == "structured":
+                self._run_structured(persist)
+            else:
+                self._run_other(solver, _OTHER_MARGINS if persist else _OTHER_MARGINS[:2])
+            small = persist and self.best is None and can_fall_back(self.workspace.unknowns, self.workspace.orders)
+            if small and solver == "structured":
+                self._run_other("clarabel", _OTHER_MARGINS[:3])
+            if self.best is not None and self.goal.bounded and self.gap > GAP_TARGET:
+                self._seek_bound(solver)
+        return self
 
-def certify(spec: Specification, design: Design, state: Array) -> Certificate:
-    """Return the certificate that claims `design` at a state."""
-    u = spec.u_centre + design.K @ (state - spec.x_centre)
-    return Certificate(replace(spec, gamma=design.gamma), frozen(state), frozen(u), design)
+    def dual_point(self) -> DualPoint | None:
+        """Return the structured solver's dual point, unchecked, and look for no design."""
+        if (part := self.workspace.seen_part) is not None:
+            seen = self.workspace.seen
+            dual = Search(part, self.goal.restricted(seen), self.deadline).dual_point()
+            return None if dual is None else unseen.padded(dual, self.spec, seen)
+        form = self.workspace.formulation(self._roles)
+        with np.errstate(all="ignore"):
+            posed, proposal = self.goal.posed(form), None
+            for path in self.workspace.paths if 0 < posed.size < np.inf else ():
+                proposal = form.propose(posed, Method(path=path), Stop(deadline=self.deadline))
+                self.timing += proposal.timing
+                if proposal.status in ("optimal", "time limit"):
+                    break
+        return None if proposal is None else proposal.dual
+
+    def _run_structured(self, persist: bool) -> None:
+        form = self.workspace.formulation(self._roles)
+        for path in self.workspace.paths:
+            self._solve(form, Method(path=path), suspicious=not persist)
+            if self._is_over() or (self._converged and not self._passed):
+                break
+        for moves in range(_MOVES + 1):
+            if self._converged and not self._passed:
+                self._make_room_for_rounding(form)
+            if self._converged or self._is_over() or moves == _MOVES or (self.best is None and not persist and moves):
+                break
+            if (moved := self._moved(form)) is None:
+                break
+            form = moved
+            self._solve(form, self._method, suspicious=not persist)
+
+    def _run_other(self, solver: str, margins: tuple[float, ...]) -> None:
+        form = self.workspace.formulation(self._roles, sparse=True)
+        for turn, margin in enumerate(margins):
+            if self.deadline.passed:
+                return
+            self._solve(form, Method(solver, margin=margin, precise=turn > 0))
+            if self._passed and self.goal.bounded and not self.bound:
+                self._seek_bound(solver)
+            if self._passed and (self.gap <= 2 * GAP_TARGET or not self.goal.bounded or turn > 0):
+                return
+            form = self._moved(form) or form
+
+    def _is_over(self) -> bool:
+        if self._passed and self._converged and (self.gap <= GAP_TARGET or not self._seeks_own_bound):
+            return True
+        return self.deadline.passed or (self._last is not None and self._last.status == "cut off")
+
+    @property
+    def _seeks_own_bound(self) -> bool:
+        return self.goal.bounded and self.workspace.seen_part is None
+
+    def _solve(
+        self, form: Formulation, method: Method, margin: Array | None = None, *, suspicious: bool = False
+    ) -> None:
+        """Solve once, and keep whatever passes its check and improves on what is known."""
+        posed = self.goal.posed(form)
+        if margin is not None:
+            posed = posed._replace(margin=margin)
+        tightness = max(1.0, posed.limit_size / form.nearest_limit)
+        bounded = self._seeks_own_bound and margin is None
+        stop = Stop(
+            self.goal.enough,
+            _SUSPECT * tightness * tightness if suspicious else np.inf,
+            bounded=bounded,
+            deadline=self.deadline,
+        )
+        self._method, self._last = method, (proposal := form.propose(posed, method, stop))
+        start = perf_counter()
+        self._converged, self._passed = proposal.status.startswith("optimal") or proposal.status == "settled", False
+        # An earlier iterate lies deeper inside, so it survives more rounding. It serves only where nothing else does.
+        for back, compute in enumerate(proposal.iterates[::-1]):
+            try:
+                iterate = compute()
+                found = self.goal.answer(self.spec, form.design(iterate, posed), float(iterate.scalars[0]), posed)
+            except np.linalg.LinAlgError:
+                found = None
+            if found is not None:
+                self._passed = back == 0
+                if self.best is None or found[1] < self.best.value:
+                    self.best = Answer(*found, method, proposal.iterations)
+            if found is not None or self.best is not None or self.deadline.passed:
+                break
+        if not self._passed:
+            outcome = "an answer that failed the check" if proposal.iterates else "no feasible point"
+            self.failures.append(f"{method.solver} ended with {proposal.status!r} and {outcome}")
+        if self.goal.bounded and proposal.iterates and self.gap > GAP_TARGET:
+            self._take_bound(proposal.dual)
+        self.timing += proposal.timing + Timing(check=perf_counter() - start)
+
+    def _take_bound(self, dual: DualPoint | None) -> None:
+        if dual is not None and (bound := self.goal.bound(self.spec, dual)) > self.bound:
+            self.bound, self.dual = bound, dual
+
+    def _make_room_for_rounding(self, form: Formulation) -> None:
+        """The solver converged, but its P did not survive rounding to floats. Ask for a margin that covers that."""
+        for share in _ROUNDING_ROOM:
+            if self._last is None or not self._last.iterates or self._passed or self.deadline.passed:
+                break
+            try:
+                roots = self._last.iterates[-1]().roots
+            except np.linalg.LinAlgError:
+                break
+            diagonal = np.max([np.square(J @ form.coordinates.V).sum(axis=0) for J in roots], axis=0)
+            self._solve(form, self._method, share * diagonal)
+        self._converged = True
+
+    def _moved(self, form: Formulation) -> Formulation | None:
+        """Return the formulation in the coordinates of the last iterate."""
+        if self._last is None or self._last.last is None:
+            return None
+        try:
+            return self.workspace.formulate(form.centred_on(self._last.last()), self._roles)
+        except np.linalg.LinAlgError:
+            return None
+
+    def _seek_bound(self, solver: str) -> None:
+        """Another solver's dual point lies on the boundary, and unseen states leave ours no interior."""
+        if (solver != "structured" or not self._seeks_own_bound) and not self.deadline.passed and not self.bound:
+            self._take_bound(self.dual_point())
+
+    def certificate(self) -> Certificate:
+        """Return the best certificate, with the bound and its dual point."""
+        assert self.best is not None
+        if self.dual is None:
+            return self.best.certificate
+        return replace(self.best.certificate, lower_bound=self.bound, dual=self.dual)

@@ -1,17 +1,22 @@
 """The offline table of nested invariant ellipsoids (Wan and Kothare 2003)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lmi.arrays import EPS, Array
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
-from lmi.formulations.data import Design, Specification
+from lmi.formulations.data import Design
 from lmi.solution import Timing
-from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_at
-from robustmpc.controllers.robust.synthesis import Search
+from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.controllers.robust.goals import TableEntry, certify
+from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
+from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs.certificate import Certificate
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.proofs.report import Report
+from robustmpc.proofs.table import difference, is_inside, table_report
 from robustmpc.systems import arguments
 
 MAX_ENTRIES = 200
@@ -20,7 +25,7 @@ _NEAR_SURFACE = 0.999
 _NO_TIME = Timing()
 
 
-class EllipsoidTable:
+class EllipsoidTable(ReadOnly):
     """Checked gains on nested ellipsoids, outermost first. Build one with `RobustMPC.tabulate`.
 
     Attributes
@@ -31,13 +36,31 @@ class EllipsoidTable:
 
     def __init__(self, certificates: Sequence[Certificate]) -> None:
         self.certificates = tuple(certificates)
-        self._spec = certificates[0].specification
-        self._designs = [certificate.design for certificate in certificates]
+        if not (self.certificates and all(isinstance(entry, Certificate) for entry in self.certificates)):
+            raise InputError("a table needs a list of certificates; build one with RobustMPC.tabulate")
+        problems = [replace(entry.specification, gamma=entry.design.gamma) for entry in self.certificates]
+        for k, (entry, problem) in enumerate(zip(self.certificates, problems, strict=True)):
+            if part := difference(problems[0], problem):
+                raise InputError(
+                    f"the entries of a table must be for one problem, but 0 and {k} differ in their {part}"
+                )
+            if len(entry.design.lyapunov) > 1:
+                raise InputError("the entries of a table must have one P each")
+        self._spec, self._designs = problems[0], [entry.design for entry in self.certificates]
         self._P = np.array([design.lyapunov[0] for design in self._designs])
         self._levels = np.array([design.level for design in self._designs])
         # x'Px is rounded up by a bound on its floating-point error, so that look-ups pass the exact check too.
         rounding = 4 * (self._spec.n_x + 2) * self._spec.n_x * EPS
         self._above = self._P * (1 + rounding * np.eye(self._spec.n_x))
+        self._checked = False
+        self._seal()
+
+    def _require_proof(self) -> None:
+        """A table can be put together from any certificates, so it is checked before its first look-up."""
+        for condition in () if self._checked else self.check().conditions:
+            if not condition.holds:
+                raise InputError(f"the table fails its check: {condition}")
+        self._checked = True
 
     def __len__(self) -> int:
         return len(self.certificates)
@@ -59,9 +82,12 @@ class EllipsoidTable:
             If the state is outside the table.
         """
         x = arguments.vector("x", x, self._spec.n_x)
+        self._require_proof()
         deviation = x - self._spec.x_centre
         costs = self._above @ deviation @ deviation
         inside = (costs <= self._levels).nonzero()[0]
+        if not len(inside) and is_inside(self._designs[0], x, self._spec.x_centre):  # on the very edge
+            inside, costs = np.zeros(1, int), self._levels
         if not len(inside):
             raise InfeasibleError(
                 f"the state is outside the table: {np.sqrt(costs[0] / self._levels[0]):.4g} times as far out as its "
@@ -69,9 +95,9 @@ class EllipsoidTable:
             )
         entry, cost = self._designs[inside[-1]], float(costs[inside[-1]])
         if cost < SMALLEST_COST and deviation.any():
-            cost = SMALLEST_COST
+            cost = min(SMALLEST_COST, entry.level)
         design = Design(entry.K, entry.lyapunov, cost, entry.gamma, entry.multipliers, entry.limit_multipliers)
-        return step_at(self._spec, design, x, "table", None, 0, np.inf, _NO_TIME)
+        return step_of(certify(self._spec, design, x), "table", None, 0, np.inf, _NO_TIME)
 
     def check(self, *, exact: bool = False) -> Report:
         """Re-check every certificate, and that the ellipsoids are nested.
@@ -85,43 +111,35 @@ class EllipsoidTable:
         -------
         Report
         """
-        from robustmpc.proofs.exact import is_positive, rational
-
-        conditions = []
-        for k, certificate in enumerate(self.certificates):
-            failed = [condition.name for condition in certificate.check(exact=exact).conditions if not condition.holds]
-            conditions.append(Condition(f"ellipsoid {k}", not failed, detail=f"{failed[0]} fails" if failed else ""))
-        P, levels = rational(self._P), rational(self._levels)
-        nested = all(is_positive(P[k] * levels[k - 1] - P[k - 1] * levels[k], strict=False) for k in range(1, len(P)))
-        return Report((*conditions, Condition("nested", nested)))
+        return table_report(self.certificates, exact)
 
     def __repr__(self) -> str:
         return f"EllipsoidTable(entries={len(self)}, n_x={self._spec.n_x})"
 
 
 def tabulate(
-    spec: Specification, estimate: Array, states: Array, solver: str, explain: Callable[[Array], object]
+    workspace: Workspace, states: Array, solver: str, seconds: float | None, explain: Callable[[Array], object]
 ) -> EllipsoidTable:
-    """Build the table from the outside in. `explain` raises the reason why a single state is infeasible."""
+    """Build the table from the outside in, with `seconds` for each entry. `explain` raises why a state is infeasible."""
     arguments.count("the number of states", len(states), 1, MAX_ENTRIES)
-    remaining = sorted((x for x in states - spec.x_centre if x.any()), key=lambda x: -(x @ estimate @ x))
+    centre, V = workspace.spec.x_centre, workspace.coordinates.V
+    remaining = sorted((x for x in states - centre if x.any()), key=lambda x: -float(np.linalg.norm(V @ x)))
     if not remaining:
         raise InputError("states must hold at least one state other than the set-point")
     certificates: list[Certificate] = []
-    outer = None
     while remaining:
-        search = Search(spec, "cost", estimate, _extremes(remaining), outer).run(solver)
+        extremes, outer = _extremes(remaining), certificates[-1].design if certificates else None
+        search = Search(workspace, TableEntry(np.transpose(extremes), outer), Deadline(seconds)).run(solver)
         if search.best is None:
-            for x in search.states:
-                explain(x + spec.x_centre)
-            if search.ray:
-                raise InfeasibleError("each state is feasible alone, but no one ellipsoid holds them all; shrink them")
-            raise SolverError(f"ellipsoid {len(certificates)} of the table is undecided: {search.undecided()}")
+            for x in extremes:
+                explain(x + centre)
+            raise SolverError(
+                f"ellipsoid {len(certificates)} of the table is undecided: each state is feasible alone, but none "
+                f"was found that holds them all ({search.undecided()}); try smaller states"
+            )
         certificates.append(search.best.certificate)
         design = search.best.certificate.design
-        shape = design.lyapunov[0] / design.level
-        outer = np.linalg.inv(shape)
-        remaining = [x for x in remaining[1:] if x @ shape @ x < _NEAR_SURFACE]
+        remaining = [x for x in remaining[1:] if x @ design.lyapunov[0] @ x < _NEAR_SURFACE * design.level]
     return EllipsoidTable(certificates)
 
 

@@ -13,6 +13,7 @@ from lmi.formulations.data import Specification
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.proofs.table import difference
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.policies import RobustPolicy, input_box, saturated
@@ -37,24 +38,8 @@ def _require_same_problem(table: Specification, case: Specification) -> None:
     if (table.n_x, table.n_u) != (case.n_x, case.n_u):
         raise InputError(f"the table is for {table.n_x} states and {table.n_u} inputs, not this case's")
 
-    def parts(spec: Specification) -> dict[str, list[Any]]:
-        channels = [] if spec.channels is None else list(vars(spec.channels).values())
-        return {
-            "system": [matrix for vertex in spec.vertices for matrix in vertex] + channels,
-            "limits": [
-                part
-                for limit in spec.limits
-                for part in (limit.signal == "input", limit.euclidean, limit.C, limit.lower, limit.upper)
-            ],
-            "set-point": [spec.x_centre],
-        }
-
-    for (name, built), given in zip(parts(table).items(), parts(case).values(), strict=True):
-        if len(built) != len(given) or not all(
-            np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-9, atol=0)
-            for a, b in zip(built, given, strict=True)
-        ):
-            raise InputError(f"the table and the case differ in their {name}; tabulate this case, with these options")
+    if part := difference(table, case):
+        raise InputError(f"the table and the case differ in their {part}; tabulate this case, with these options")
 
 
 @dataclass(frozen=True, eq=False)

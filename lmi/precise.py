@@ -1,0 +1,129 @@
+"""Matrices in floating point of several hundred bits, for the work that cancels more digits than a float has."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from operator import add, mul, sub
+from typing import Any
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+
+from lmi.arrays import Array
+
+BITS = 400
+_LOCK = threading.RLock()  # python-flint's precision is global to the process
+
+
+def with_bits(bits: int, operation: Callable[..., Any], *operands: Any) -> Any:
+    """Return the result of a python-flint operation at a precision, and leave the caller's own as it was."""
+    with _LOCK:
+        before, ctx.prec = ctx.prec, bits
+        try:
+            return operation(*operands)
+        finally:
+            ctx.prec = before
+
+
+def balls(values: Array) -> arb_mat:
+    """Return a float matrix as balls of radius 0."""
+    return arb_mat(*values.shape, values.ravel().tolist())
+
+
+class Precise:
+    """A matrix that combines with arrays through ``@``, ``+``, ``-`` and ``.T``. A flat array is a column."""
+
+    __array_ufunc__ = None  # makes NumPy defer to the reflected operators below
+
+    def __init__(self, values: Any, bits: int = BITS) -> None:
+        if isinstance(values, Precise):
+            values = values.entries
+        elif not isinstance(values, arb_mat):
+            values = np.asarray(values, dtype=float)
+            values = balls(values[:, None] if values.ndim == 1 else values)
+        self.entries, self.bits = values, bits
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.nrows(), self.entries.ncols()
+
+    @property
+    def T(self) -> Precise:
+        return Precise(self.entries.transpose(), self.bits)
+
+    def _with(self, operation: Callable[..., Any], other: Any) -> Precise:
+        other = other if isinstance(other, Precise) else Precise(other, self.bits)
+        bits = max(self.bits, other.bits)
+        return Precise(with_bits(bits, operation, self.entries, other.entries).mid(), bits)
+
+    def __add__(self, other: Any) -> Precise:
+        return self._with(add, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Precise:
+        return self._with(sub, other)
+
+    def __rsub__(self, other: Any) -> Precise:
+        return Precise(other, self.bits) - self
+
+    def __neg__(self) -> Precise:
+        return self * -1.0
+
+    def __mul__(self, factor: float) -> Precise:
+        return Precise(with_bits(self.bits, mul, self.entries, float(factor)).mid(), self.bits)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Any) -> Precise:
+        return self._with(mul, other)
+
+    def __rmatmul__(self, other: Any) -> Precise:
+        return Precise(other, self.bits) @ self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        entries = [tuple(map(int, entry.man_exp())) for entry in self.entries.entries()]
+        return _restored, (self.shape, entries, self.bits)
+
+
+def _restored(shape: tuple[int, int], entries: list[tuple[int, int]], bits: int) -> Precise:
+    return Precise(with_bits(bits, lambda: arb_mat(*shape, [arb(entry) for entry in entries])), bits)
+
+
+def rounded(matrix: Any) -> Array:
+    """Return a matrix of either kind as floats."""
+    if not isinstance(matrix, Precise):
+        return np.asarray(matrix)
+    return np.array(list(map(float, matrix.entries.entries()))).reshape(matrix.shape)
+
+
+def solve(matrix: Any, right: Any) -> Any:
+    """Return matrix⁻¹·right, in high precision if either is. A singular matrix raises `LinAlgError`."""
+    if not isinstance(matrix, Precise):
+        if not isinstance(right, Precise):
+            return np.linalg.solve(matrix, right)
+        matrix = Precise(matrix, right.bits)
+    try:
+        return matrix._with(lambda a, b: a.solve(b, algorithm="approx"), right)
+    except ZeroDivisionError:
+        raise np.linalg.LinAlgError("the matrix is singular") from None
+
+
+def stacked(parts: list[Precise]) -> Precise:
+    """Return matrices of one width, one above the other."""
+    entries = [entry for part in parts for entry in part.entries.entries()]
+    return Precise(arb_mat(sum(part.shape[0] for part in parts), parts[0].shape[1], entries), parts[0].bits)
+
+
+def whitening(gram: Precise, floor: float) -> Precise:
+    """Return N such that N·(gram + floor·its diagonal)·N' = I. Each pass in floats gains about twelve digits."""
+    diagonal = np.diag(rounded(gram))
+    N = Precise(np.diag(np.where(diagonal > 0, diagonal, 1.0) ** -0.5), gram.bits)
+    gram = gram + np.diag(np.where(diagonal > 0, floor * diagonal, 1.0))
+    for _ in range(gram.bits // 30):
+        values, vectors = np.linalg.eigh(rounded(N @ gram @ N.T))
+        N = (vectors / np.sqrt(np.maximum(values, 1e-13 * values[-1]))).T @ N
+        if values[0] > 0.1 * values[-1]:
+            break
+    return N

@@ -1,0 +1,76 @@
+"""The size of each row of each inequality, found so that it follows any change of units or of time scale exactly."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from lmi.arrays import Array
+from lmi.expressions import Symmetric
+from lmi.problem import Problem
+
+_REWEIGHTINGS = 6
+_RIDGE = 1e-9
+
+
+class _Fit:
+    """Least squares in the logarithms of scales: each nonzero datum, times its three scales, should be 1."""
+
+    def __init__(self) -> None:
+        self.count = 1  # scale 0 is fixed at 1
+        self._known: dict[Hashable, Array] = {}
+        self._parts: dict[str, list[Array]] = defaultdict(list)
+
+    def scales(self, key: Hashable, size: int) -> Array:
+        if key not in self._known:
+            self._known[key], self.count = self.count + np.arange(size), self.count + size
+        return self._known[key]
+
+    def add(self, matrix: Array, rows: Array, columns: Array, shared: Array, sign: float) -> None:
+        i, j = np.nonzero(matrix)
+        self._parts["logarithms"].append(np.log(np.abs(matrix[i, j])))
+        self._parts["scales"].append(np.column_stack([rows[i], columns[j], shared[j]]))
+        self._parts["signs"].append(np.tile([1.0, 1.0, sign], (len(i), 1)))
+
+    def solve(self) -> Array:
+        logarithms, scales, signs = (np.concatenate(self._parts[key]) for key in ("logarithms", "scales", "signs"))
+        cells = (np.repeat(np.arange(len(scales)), 3), scales.ravel())
+        design = sparse.csr_array(((signs * (scales > 0)).ravel(), cells), (len(scales), self.count))
+        weights, found = np.ones(len(scales)), np.zeros(self.count)
+        for _ in range(_REWEIGHTINGS):
+            weighted = design.T * weights
+            normal = sparse.csc_array(weighted @ design + _RIDGE * sparse.eye_array(self.count))
+            found -= spsolve(normal, weighted @ (logarithms + design @ found))
+            # An entry far below the others is as good as zero, and must not pull at the scales.
+            weights = 1 / (1 + np.minimum(logarithms + design @ found, 0) ** 2)
+        return np.exp(np.clip(found, -150, 150))
+
+
+def balanced_rows(problem: Problem) -> list[Array]:
+    """Return the rows' sizes under the diagonal congruences, of inequalities and variables, that level the data."""
+    fit = _Fit()
+    for name, matrix in problem.inequalities.items():
+        rows = fit.scales(name, matrix.order)
+        constant = matrix.constant - problem.shift(name) * np.eye(matrix.order)
+        fit.add(np.tril(constant), rows, rows, np.zeros(matrix.order, int), 0.0)
+        for term in matrix.halves:
+            variable = term.variable
+            if term.picks is not None:
+                left = right = fit.scales(variable, variable.size)[term.picks]
+                shared = fit.scales(term, len(left))
+            else:
+                left = fit.scales(variable, variable.shape[0])
+                right = (
+                    left if isinstance(variable, Symmetric) else fit.scales((variable, "columns"), variable.shape[1])
+                )
+                shared = fit.scales(term, 1).repeat(max(variable.shape))
+            # A factor may move from L to R without changing the term.
+            fit.add(term.left, rows, left, shared, 1.0)
+            fit.add(term.right, rows, right, shared, -1.0)
+    scales, found = fit.solve(), []
+    for name, matrix in problem.inequalities.items():
+        rows = 1 / scales[fit.scales(name, matrix.order)]
+        found.append(rows * np.sqrt(np.maximum(np.abs(matrix.constant / rows / rows[:, None]).max(axis=1), 1.0)))
+    return found

@@ -1,0 +1,72 @@
+"""What makes certificates one table, and a table or a step fit for a problem or a plant."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.exact import Exact, is_positive
+from lmi.formulations.data import Design, Specification, Vertex
+from robustmpc.proofs.certificate import Certificate, design_holds
+from robustmpc.proofs.report import Condition, Report
+
+#: Two problems are the same if their data agree to this share, as they do when computed on two machines.
+SAME_DATA = 1e-12
+
+
+def difference(first: Specification, second: Specification) -> str | None:
+    """Return the name of the first part in which two problems differ."""
+
+    def parts(spec: Specification) -> dict[str, list[Any]]:
+        channels = [] if spec.channels is None else list(vars(spec.channels).values())
+        limits = [
+            (limit.signal == "input", limit.euclidean, limit.C, limit.lower, limit.upper) for limit in spec.limits
+        ]
+        return {
+            "system": [matrix for vertex in spec.vertices for matrix in vertex] + channels,
+            "limits": [part for limit in limits for part in limit],
+            "set-point": [spec.x_centre, spec.u_centre],
+            "weights": [spec.Q, spec.R],
+            "gamma": [] if spec.gamma is None else [spec.gamma, spec.Cz],
+        }
+
+    for (name, own), other in zip(parts(first).items(), parts(second).values(), strict=True):
+        if len(own) != len(other) or not all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=SAME_DATA, atol=0)
+            for a, b in zip(own, other, strict=True)
+        ):
+            return name
+    return None
+
+
+def is_inside(design: Design, state: Array, centre: Array) -> bool:
+    x = Exact.of(state) - centre
+    return (x @ design.lyapunov[0] @ x - design.level).fraction() <= 0
+
+
+def is_nested(outer: Design, inner: Design) -> bool:
+    shapes = Exact.of(inner.lyapunov[0]) * outer.level - Exact.of(outer.lyapunov[0]) * inner.level
+    return is_positive(shapes, strict=False)
+
+
+def table_report(certificates: Sequence[Certificate], exact: bool) -> Report:
+    conditions = []
+    for k, certificate in enumerate(certificates):
+        failed = [condition.name for condition in certificate.check(exact=exact).conditions if not condition.holds]
+        conditions.append(Condition(f"ellipsoid {k}", not failed, detail=f"{failed[0]} fails" if failed else ""))
+    nested = all(is_nested(outer.design, inner.design) for outer, inner in pairwise(certificates))
+    return Report((*conditions, Condition("nested", nested)))
+
+
+def holds_on(certificate: Certificate, plant: Vertex) -> bool:
+    """Return whether a step's promises for w = 0 hold on one known plant, under any of its Lyapunov matrices."""
+    spec, design = certificate.specification, certificate.design
+    if plant.B.shape != spec.vertices[0].B.shape:
+        return False
+    known = replace(spec, vertices=(plant,), channels=None, gamma=None, per_vertex=False)
+    none = np.zeros(0)
+    designs = (Design(design.K, (P,), design.level, None, none, none[None]) for P in design.lyapunov)
+    return any(design_holds(Certificate(known, certificate.state, certificate.u, own)) for own in designs)
