@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import sqrtm
 
 from lmi.arrays import Array
 

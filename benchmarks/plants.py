@@ -46,7 +46,17 @@ class Plant:
         """Return the same plant in other units. They are powers of two, so no answer changes by even a rounding."""
         T, u = 2.0 ** rng.integers(-14, 15, len(self.A)), 2.0 ** int(rng.integers(-14, 15))
         A, B = T[:, None] * self.A / T, T[:, None] * self.B / u
-        return Plant(self.kind, self.realisation, self.ratio, A, B, self.C / T, self.Q / np.outer(T, T), self.R / u**2, T * self.x)
+        return Plant(
+            self.kind,
+            self.realisation,
+            self.ratio,
+            A,
+            B,
+            self.C / T,
+            self.Q / np.outer(T, T),
+            self.R / u**2,
+            T * self.x,
+        )
 
     def regulator(self, price: float = 1.0) -> tuple[arb_mat, Array]:
         """Return the Riccati solution and gain for R times `price`, by doubling."""
@@ -55,7 +65,10 @@ class Plant:
             power, reach, P = A, B * _solve(R, B.transpose()), exact(self.Q)
             for _ in range(64):
                 onward, spread = _solve(one + reach * P, power), _solve(one + reach * P, reach)
-                P, reach = (P + power.transpose() * P * onward).mid(), (reach + power * spread * power.transpose()).mid()
+                P, reach = (
+                    (P + power.transpose() * P * onward).mid(),
+                    (reach + power * spread * power.transpose()).mid(),
+                )
                 power = (power * onward).mid()
                 if np.abs(floats(power)).max() < 1e-60:
                     break

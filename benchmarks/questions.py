@@ -5,6 +5,7 @@ Each returns "right", "loose" or "wrong", or raises `SolverError`. An unexpected
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -51,7 +52,7 @@ def known_plant(rng: Random) -> tuple[PolytopicProblem, float, float]:
 
 
 def gain_error(rng: Random) -> tuple[PolytopicProblem, float, float]:
-    """The Riccati design survives a gain error d with its P raised by a known factor, since R·u² is part of the cost."""
+    """The Riccati design survives a gain error d with P raised by a known factor, since R·u² is in the cost."""
     p = _plant(rng)
     push = p.level(p.regulator()[0], p.B[:, 0]) / p.R.item()
     d = min(0.05, 0.1 / np.sqrt(push))
@@ -91,7 +92,9 @@ def judged(bound: float, least: float, most: float) -> str:
 
 
 def _controller(problem: PolytopicProblem) -> rm.RobustMPC:
-    return rm.RobustMPC(rm.PolytopicSystem(problem.vertices), problem.Q, problem.R, u_bounds=(-problem.limit, problem.limit))
+    return rm.RobustMPC(
+        rm.PolytopicSystem(problem.vertices), problem.Q, problem.R, u_bounds=(-problem.limit, problem.limit)
+    )
 
 
 def step(problem: PolytopicProblem, least: float, most: float) -> str:
@@ -118,7 +121,10 @@ def smallest_gamma(rng: Random) -> str:
     other = p.in_units(rng)
     known = rm.min_attenuation(rm.LinearSystem(p.A, p.B, p.B), p.Q, p.R, performance_output=p.C)
     system = rm.LinearSystem(other.A, other.B, other.B * np.sqrt(p.R / other.R))
-    low, high = (rm.RobustMPC(system, other.Q, other.R, gamma=g, performance_output=other.C) for g in (0.98 * known.lower_bound or 1e-99, 1.02 * known.gamma))
+    low, high = (
+        rm.RobustMPC(system, other.Q, other.R, gamma=g, performance_output=other.C)
+        for g in (0.98 * known.lower_bound or 1e-99, 1.02 * known.gamma)
+    )
     if not known.gamma <= known.lower_bound * (1 + LOOSE):
         return "loose"
     return _must_be_infeasible(lambda: low.solve(other.x)) if high.solve(other.x).cost_bound >= p.cost else "wrong"
@@ -136,7 +142,9 @@ def stable_gain(rng: Random) -> str:
 def unstable_gain(rng: Random) -> str:
     """A gain and its negative cannot both turn an unstable mode."""
     p = _plant(rng, ("unstable",))
-    return _verdict(rm.analyse_gain(rm.PolytopicSystem([(p.A, p.B), (p.A, -p.B)]), p.regulator()[1]).verdict, "violated")
+    return _verdict(
+        rm.analyse_gain(rm.PolytopicSystem([(p.A, p.B), (p.A, -p.B)]), p.regulator()[1]).verdict, "violated"
+    )
 
 
 def _qp(p: Plant, horizon: int, limit: float = np.inf, **terminal: object) -> rm.QPMPC:
@@ -155,7 +163,9 @@ def small_terminal_cost(rng: Random) -> str:
     """No cost below the Riccati one falls by the stage cost."""
     p = _plant(rng)
     P = plants.floats(p.regulator()[0])
-    return _verdict(rm.verify_stability(_qp(p, 5, terminal_cost=rng.uniform(0.1, 0.9) * (P + P.T) / 2)).verdict, "violated")
+    return _verdict(
+        rm.verify_stability(_qp(p, 5, terminal_cost=rng.uniform(0.1, 0.9) * (P + P.T) / 2)).verdict, "violated"
+    )
 
 
 def origin_in_reach(rng: Random) -> str:
@@ -184,8 +194,15 @@ def _terminal_set(p: Plant, kind: str) -> str:
         return "wrong"
     cost, region, gain = qp.terminal
     assert isinstance(region, rm.Polytope | rm.Ellipsoid)
-    larger = rm.Polytope(region.A, 1.01 * region.b) if isinstance(region, rm.Polytope) else rm.Ellipsoid(region.P, 1.02 * region.level)
-    return _verdict(rm.verify_stability(_qp(p, 3, limit, terminal_cost=cost, terminal_set=larger, terminal_gain=gain)).verdict, "violated")
+    larger = (
+        rm.Polytope(region.A, 1.01 * region.b)
+        if isinstance(region, rm.Polytope)
+        else rm.Ellipsoid(region.P, 1.02 * region.level)
+    )
+    return _verdict(
+        rm.verify_stability(_qp(p, 3, limit, terminal_cost=cost, terminal_set=larger, terminal_gain=gain)).verdict,
+        "violated",
+    )
 
 
 def terminal_ellipsoid(rng: Random) -> str:
@@ -193,7 +210,7 @@ def terminal_ellipsoid(rng: Random) -> str:
 
 
 def terminal_polytope(rng: Random) -> str:
-    """A maximal polytope has about one face per sample of its settling time, so these plants are sampled less finely."""
+    """A maximal polytope has about one face per sample of its settling time, so sampling is coarser here."""
     return _terminal_set(_plant(rng, fastest=100), "auto")
 
 
@@ -203,7 +220,10 @@ def pair_search(rng: Random) -> str:
     line = TwoWayLine(*(Direction(run, run - 12, 45, 30, rng.uniform(18, 28, 5), rng.uniform(0, 15)) for run in runs))
     x, strategy, unit = rng.uniform(0, 25, 5), str(rng.choice(["TR-OT", "TR-OQ"])), 2.0 ** int(rng.integers(-30, 30))
     weights = {"Q": 1.0, "headway_weight": 1.0, "R": 1.0, "overlap_weight": 1.0, "count_weight": 1000.0}
-    first, second = (line.controller(strategy, **{name: s * w for name, w in weights.items()}).solve(x) for s in (1.0, unit))  # type: ignore[arg-type]
+    options: list[dict[str, Any]] = [
+        {name: factor * weight for name, weight in weights.items()} for factor in (1, unit)
+    ]
+    first, second = (line.controller(strategy, **own).solve(x) for own in options)
     if first.gap or second.gap:  # type: ignore[union-attr]
         return "loose"
     return "right" if abs(second.cost / (unit * first.cost) - 1) < _ROUNDING else "wrong"
@@ -214,7 +234,9 @@ def own_inequality(rng: Random) -> str:
     kind, order = str(rng.choice(["lags", "unstable"])), int(rng.integers(2, 6))
     A, B, C, _ = plants.continuous(kind, str(rng.choice(plants.REALISATIONS[:3])), order, rng)
     P, gamma = lmi.Symmetric("P", order), lmi.Scalar("γ")
-    problem = lmi.Problem(gamma, positive_definite=[P, -lmi.symmetric([A.T @ P + P @ A], [B.T @ P, -gamma], [C, 0, -gamma])])
+    problem = lmi.Problem(
+        gamma, positive_definite=[P, -lmi.symmetric([A.T @ P + P @ A], [B.T @ P, -gamma], [C, 0, -gamma])]
+    )
     if kind == "unstable":
         return _must_be_infeasible(lambda: lmi.solve(problem))
     return judged(lmi.solve(problem).objective, 1.0, 1.0)

@@ -40,7 +40,11 @@ def judge_cvxpy(seed: int) -> str:
         return "right" if least == np.inf else "wrong"
     if status != "optimal" or answer is None:
         return "undecided"
-    return questions.judged(answer[2], least * (1 - questions.LOOSE), most) if problem.violation(*answer) < LENIENCE else "wrong"
+    return (
+        questions.judged(answer[2], least * (1 - questions.LOOSE), most)
+        if problem.violation(*answer) < LENIENCE
+        else "wrong"
+    )
 
 
 def _row(name: str, outcomes: Sequence[str]) -> list[str]:

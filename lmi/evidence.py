@@ -130,7 +130,9 @@ def balance(problem: Problem, dual: Dual, cost: Array, *, exact: bool = True) ->
         return Balance((-slope + cost).rounded(), size, -float(constant.rounded()), float(bound_size))
     slope, constant = _slope(problem, factors, prices, np.asarray)
     rounding = EPS * (4 * max(map(len, factors)) + len(factors) + 64)
-    return Balance(np.abs(cost - slope) + rounding * size, size, -float(constant + rounding * bound_size), float(bound_size))
+    return Balance(
+        np.abs(cost - slope) + rounding * size, size, -float(constant + rounding * bound_size), float(bound_size)
+    )
 
 
 def _slope(problem: Problem, factors: Sequence[Any], prices: Sequence[Any], number: Number) -> tuple[Any, Any]:

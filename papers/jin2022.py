@@ -1,5 +1,6 @@
 """Jin, Feng, Wang and Sun (2022): regulation with peak-power reduction."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,9 @@ SWEEPS: dict[int, tuple[str, str, dict[int, tuple[float, ...]]]] = {
 _SLOW = {(12, 3), (12, 4), (12, 5), (13, 4), (13, 5), (14, 10), (14, 100), (14, 1000)}
 
 
+FITTED = "the window behind the last column, the count of overlaps, is fitted"
+
+
 def means(strategy: str, runs: int = SCENARIOS, **changes: Any) -> Array:
     """Return the mean metrics, in the order of the tables' rows."""
     study = Study([({}, rm.load_case("guangzhou", changes).experiment())], [strategy], runs, seed=0)
@@ -73,7 +77,8 @@ def means(strategy: str, runs: int = SCENARIOS, **changes: Any) -> Array:
 
 
 def held(name: str, strategy: str, published: tuple[float, ...], computed: Array) -> Claim:
-    return reproduced(name, published[:6], computed[:6], share=0.10 if strategy == "TR-OQ" else 0.05)
+    claim = reproduced(name, published[:6], computed[:6], share=0.10 if strategy == "TR-OQ" else 0.05)
+    return replace(claim, note=f"{claim.note}; {FITTED}")
 
 
 def compared(name: str, strategy: str, published: tuple[float, ...], computed: Array, reason: str) -> Claim:

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 
@@ -44,3 +45,30 @@ def random_system(rng, n, m, radius=1.2):
 def random_weight(rng, n):
     half = rng.normal(size=(n, n))
     return half @ half.T + 0.1 * np.eye(n)
+
+
+def at_rest(plant):
+    """Return the state at which a sampled plant rests at y = 1."""
+    n = len(plant.A)
+    return np.linalg.solve(np.block([[plant.A - np.eye(n), plant.B], [plant.C, plant.D]]), np.eye(n + 1)[n])[:n]
+
+
+def lags(poles, h, *, discrete_companion=False):
+    """Return lags in series, sampled, with the weight on their output and the state at rest at y = 1."""
+    transfer = control.tf(np.prod(poles), np.poly(-np.array(poles, float)))
+    plant = control.ss(control.c2d(transfer, h)) if discrete_companion else control.c2d(control.ss(transfer), h)
+    return plant, plant.C.T @ plant.C, at_rest(plant)
+
+
+def sampled(A, B, h):
+    return control.c2d(control.ss(A, B, np.eye(len(A)), 0), h)
+
+
+def cart_pole(h):
+    return sampled([[0, 1, 0, 0], [0, 0, -0.981, 0], [0, 0, 0, 1], [0, 0, 10.79, 0]], [[0], [1], [0], [-1]], h)
+
+
+def masses(count, h):
+    """Return unit masses and springs between two walls, with a force on the first."""
+    springs = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+    return sampled(np.block([[0 * springs, np.eye(count)], [-springs, 0 * springs]]), np.eye(2 * count)[:, [count]], h)

@@ -181,7 +181,9 @@ class Formulation:
             used = parts[-1][1][:q] != FIXED
         others = np.vstack([used[:, None] * outputs, priced])
         # The check has Q·L where the solver has Q^½·L, so that it needs no root.
-        self._dual_map = block_diag(V.T, np.diag(used / self._q_unit), *(share * _right_inverse(half) for half in halves))
+        self._dual_map = block_diag(
+            V.T, np.diag(used / self._q_unit), *(share * _right_inverse(half) for half in halves)
+        )
         U, owners, weights = (np.concatenate(group, axis=-1) for group in zip(*parts, strict=True))
         columns = [U] * len(spec.vertices)
         if self._gamma is not None:

@@ -1,5 +1,7 @@
 """A large problem on the central path, with each variable kept in the form L·V·R' in which it was written."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from lmi.arrays import Array
@@ -73,4 +75,11 @@ class FactoredProgram(Program):
         return self.y
 
     def dual(self) -> list[Array]:
-        return [np.sqrt(self.scale) * cone.dual_factor()[0] for cone in self.cones]
+        """Return the dual point with what is left of its residual absorbed, where there is room for that."""
+        factors = [cone.dual_factor() for cone in self.cones]
+        with suppress(np.linalg.LinAlgError):
+            self.factorise()
+            residual = self.cost - self.adjoint([cone.Lambda for cone in self.cones])
+            changes = zip(self.cones, self.apply(self.solve(residual, 0.0, final=True)), strict=True)
+            factors = [cone.G @ np.linalg.cholesky(cone.Lambda + change) for cone, change in changes]
+        return [np.sqrt(self.scale) * L[0] for L in factors]

@@ -80,14 +80,15 @@ class Refinement:
         dual = Dual([Exact.of(L) for L in factors], self._prices(0 * self._e))
         if not len(self._e):
             return dual
-        found = balance(self._problem, dual, cost)
-        # An unknown that only the equalities hold has no size of its own yet, and its equation must hold.
-        felt = found.size > 0
-        guess = (np.abs(self._E[:, felt]) / found.size[felt]).max(axis=1, initial=0)
-        borrowed = (np.abs(self._E) / _safe(guess)[:, None]).max(axis=0)
-        sizes = _safe(np.where(felt, found.size, borrowed))
-        step = _least_step(self._E.T / sizes[:, None], found.residual / sizes, balanced=True)
-        return Dual(dual.factors, self._prices(step))
+        # The first fit finds the prices' sizes, and the second judges each equation by its own terms.
+        sizes = _safe(np.abs(self._E / _safe(np.abs(self._E).max(axis=1))[:, None]).max(axis=0))
+        found, prices = balance(self._problem, dual, cost), 0 * self._e
+        for _ in range(2):
+            prices = prices + _least_step(self._E.T / sizes[:, None], found.residual / sizes, balanced=True)
+            dual = Dual(dual.factors, self._prices(prices))
+            found = balance(self._problem, dual, cost)
+            sizes = np.where(found.size > 0, np.maximum(found.size, 1e-10 * sizes * (found.size / sizes).max()), sizes)
+        return dual
 
     def _refined(self, dual: Dual, cost: Array, target: float) -> Iterator[tuple[Dual, Balance]]:
         if cost.any():
@@ -96,15 +97,14 @@ class Refinement:
         yield dual, found
         if self._problem.size * sum(np.prod(L.shape) for L in dual.factors) > _LARGEST_JACOBIAN:
             return
-        best, idle = (dual, found), 0
+        least, idle = found.error, 0
         for _ in range(_STEPS):
             if not target < found.error < np.inf or idle > 1 or self._deadline.passed:
                 break
             dual = self._step(dual, found)
             found = balance(self._problem, dual, cost)
-            idle = 0 if found.error < 0.5 * best[1].error else idle + 1
-            best = min(best, (dual, found), key=lambda pair: pair[1].error)
-        yield best
+            idle, least = 0 if found.error < 0.5 * least else idle + 1, min(least, found.error)
+            yield dual, found
 
     def _step(self, dual: Dual, found: Balance) -> Dual:
         """Each row of each L moves in proportion to its own size, so that a zero row stays zero."""

@@ -194,11 +194,15 @@ def _inequalities(
 def _multipliers(spec: Specification, number: Number, outputs: Array, entering: Any) -> Family:
     """Each ε must have a price of at most 0, which it has where its outputs have none. `outputs` are their factors."""
     assert spec.channels is not None
-    into, out = (np.repeat(np.eye(len(sizes)), sizes, axis=1) for sizes in (spec.channels.p_sizes, spec.channels.q_sizes))
+    into, out = (
+        np.repeat(np.eye(len(sizes)), sizes, axis=1) for sizes in (spec.channels.p_sizes, spec.channels.q_sizes)
+    )
     identity, leaving = number(np.eye(len(out))[None]), number(outputs)
     unpriced = number(1.0 * (out @ outputs.any(axis=-1, keepdims=True) == 0))
     supply = number(into[None]) @ (entering * entering).sum(-1, keepdims=True) + unpriced
-    return Family("dual of ε", supply * identity, number(out[None]) @ (leaving * leaving).sum(-1, keepdims=True) * identity, False)
+    return Family(
+        "dual of ε", supply * identity, number(out[None]) @ (leaving * leaving).sum(-1, keepdims=True) * identity, False
+    )
 
 
 def _coupled(number: Number, coupling: Array, on_joint: Any, on_X: Any, E: Any) -> Family:

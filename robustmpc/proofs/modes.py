@@ -19,6 +19,8 @@ _BITS = (96, 768, 4096)
 MODE_TOLERANCE = 2e-14
 #: A fixed mode this far outside the unit circle makes every loop unstable.
 _OUTSIDE = 1 + 1e-10
+#: A gain beyond this size works only through the rounding of A and B, and overrules no fixed mode.
+_MODERATE = 1e8
 
 
 class Growth(NamedTuple):
@@ -89,7 +91,7 @@ def fixed_mode(A: Array, B: Array) -> Reach:
     # Rounding can fake such a mode in an ill-conditioned realisation, so a proof of the opposite overrules it.
     if own.stable:
         return Reach(True)
-    if _has_gain(A, B):
+    if _has_gain(A, B, _MODERATE * max(1.0, float(np.abs(np.linalg.eigvals(np.abs(A))).max()))):
         return Reach(None)
     modulus, w = max(found, key=lambda pair: pair[0])
     return Reach(False, float(modulus), (w / w[np.abs(w).argmax()]).real, bool(modulus > _OUTSIDE and own.unstable))
@@ -104,8 +106,11 @@ def reach(A: Array, B: Array) -> Reach:
     return Reach(_has_gain(A, B) or None)
 
 
-def _has_gain(A: Array, B: Array) -> bool:
-    """Any weights give a stabilising gain if there is one. It is rounded to floats, as a real one would be."""
+def _has_gain(A: Array, B: Array, largest: float = np.inf) -> bool:
+    """Any weights give a stabilising gain if there is one. It is rounded to floats, as a real one would be.
+
+    `largest` bounds the spectral radius of |K|·|B|, which has no unit.
+    """
     if not B.any():
         return False
     weights = 1 / state_weights(A.T, np.zeros((len(A), 0)), B @ B.T, np.zeros((0, 0)))
@@ -114,7 +119,7 @@ def _has_gain(A: Array, B: Array) -> bool:
         for share in (1.0, 1e-12):
             with suppress(np.linalg.LinAlgError):
                 K = rounded(riccati(*map(number, (A, B, share * np.diag(weights), R)))[1])
-                if np.isfinite(K).all() and growth(A, B, K).stable:
+                if np.abs(np.linalg.eigvals(np.abs(K) @ np.abs(B))).max() < largest and growth(A, B, K).stable:
                     return True
     return False
 
@@ -154,13 +159,17 @@ def _null_vectors(A: Array, B: Array, value: complex) -> Iterator[tuple[complex,
     for _ in range(20):  # Ruiz's balancing
         columns = diagonal_scale(np.diag(np.square(rows[:, None] * terms).max(axis=0)))
         rows /= np.sqrt((rows[:, None] * terms / columns).max(axis=1))
-    for _ in range(3):
-        vectors, strengths, _ = np.linalg.svd(
-            rows[:, None] * np.hstack([A - value * identity, B]) / columns, full_matrices=False
-        )
+    shift = rows[:, None] * np.eye(*terms.shape) / columns
+    for _ in range(4):
+        pencil = rows[:, None] * np.hstack([A - value * identity, B]) / columns
+        left, strengths, right = np.linalg.svd(pencil, full_matrices=False)
         if strengths[-1] > 1e-6:
             return
-        w = vectors[:, -1].conj()
+        w = left[:, -1].conj()
         for dust in (0.0, 1e-12, 1e-7):
             yield value, rows * w * (np.abs(w) > dust)
-        value = complex((rows * w) @ A / rows @ w.conj())
+        # Newton's step on λ, for the part of the residual that no change of w can remove.
+        slope = w @ shift - (w @ shift @ right[:-1].conj().T) @ right[:-1]
+        if not np.linalg.norm(slope) > 1e-8:
+            return
+        value += complex(np.vdot(slope, w @ pencil) / np.vdot(slope, slope))

@@ -26,11 +26,10 @@ _ROUNDING = 1e-12
 
 
 class SetEvidence(NamedTuple):
-    """Multipliers for a polytope: on its faces' images, on the limits, and on ±xᵢ, which bound the residuals."""
+    """Multipliers for a polytope: on its faces' images, and on the limits."""
 
     invariance: Multipliers
     admissibility: Multipliers
-    box: Multipliers
 
 
 class Loop:
@@ -138,9 +137,8 @@ def set_conditions(loop: Loop, region: Region, evidence: SetEvidence | None) -> 
     """Return whether the local gain keeps the set, and whether it keeps the limits on it."""
     names, limits = loop.limits(sized)[2], loop.limit_rows()
     if isinstance(region, Polytope):
-        box = polytope.proved_box(region, None if evidence is None else evidence.box)
-        kept = _on_polytope(region, loop.image_rows(region), evidence and evidence.invariance, box)
-        within = _on_polytope(region, limits, evidence and evidence.admissibility, box)
+        kept = _on_polytope(region, loop.image_rows(region), evidence and evidence.invariance)
+        within = _on_polytope(region, limits, evidence and evidence.admissibility)
     elif isinstance(region, Ellipsoid):
         kept, within = _ellipsoid_kept(loop, region), _on_ellipsoid(loop, region, limits)
     else:
@@ -165,12 +163,12 @@ class _Finding(NamedTuple):
     row: int = 0
 
 
-def _on_polytope(region: Polytope, limits: Rows, found: Multipliers | None, box: Array) -> _Finding:
+def _on_polytope(region: Polytope, limits: Rows, found: Multipliers | None) -> _Finding:
     if not len(limits.room):
         return _Finding(True)
     if found is None:
         return _Finding(None)
-    if (margin := float(polytope.margins(region, limits, found, box).min())) >= -TOLERANCE:
+    if (margin := float(polytope.margins(region, limits, found).min())) >= -TOLERANCE:
         return _Finding(True, margin)
     if found.witness is not None and (broken := polytope.breaks(region, limits, found.witness)) is not None:
         return _Finding(False, broken[1], found.witness, broken[0])

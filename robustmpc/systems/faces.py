@@ -9,9 +9,12 @@ from lmi.deadline import NEVER, Deadline
 from lmi.errors import SolverError
 from robustmpc.systems.sets import Multipliers, Polytope
 
-_RANK_TOLERANCE = 1e-12
+_RANK_TOLERANCE = 1e-13
 #: The programs look no further than this many times the set's own size, so that each has a point to show.
 _HORIZON = 1e6
+_MATCHED = 1e-13  # of its terms: what weights may leave of a row
+_REFINEMENTS = 2
+_CLEARLY_BROKEN = 1e-3
 _ITERATIONS = 20_000
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -102,7 +105,7 @@ class Implier:
     """Finds the multipliers by which a polytope implies limits, or a state of it that breaks one."""
 
     def __init__(self, region: Polytope, deadline: Deadline = NEVER) -> None:
-        self._region, self._T = region, round_coordinates(region.A, region.b)
+        self.region, self._T = region, round_coordinates(region.A, region.b)
         self._faces = Faces(self._T, deadline)
         for row, room in zip(region.A, region.b, strict=True):
             self._faces.add(row, room)
@@ -111,58 +114,73 @@ class Implier:
         self._directions = self._scaled / np.where(self._norms > 0, self._norms, 1.0)[:, None]
         self._known: dict[bytes, Reach] = {}
 
-    def multipliers(self, rows: Array, room: Array | None = None) -> Multipliers:
-        """Stop at the first limit that is clearly broken. Without `room`, look only for multipliers."""
-        width = self._T.shape[1]
+    def multipliers(self, rows: Array, terms: Array, room: Array) -> Multipliers:
+        """`terms` has the rows in absolute values. The search stops at the first limit that is clearly broken."""
+        width = (1 + _REFINEMENTS) * self._T.shape[1]
         faces, weights = np.zeros((len(rows), width), int), np.zeros((len(rows), width))
         worst, witness = 0.0, None
         for k, row in enumerate(rows):
-            found = self._reach(row, np.inf if room is None else room[k])
+            found, unseen = self._reach(row, terms[k], room[k]), self._unseen(row, room[k])
             faces[k, : len(found.faces)], weights[k, : len(found.faces)] = found.faces, found.weights
-            if room is not None:
-                unseen = self._unseen(row, room[k])
-                if unseen is not None or found.value - room[k] > worst * room[k] + 1e-9 * found.value:
-                    witness = self._inside(found.state, row, room[k]) if unseen is None else unseen
-                    worst = np.inf if unseen is not None or not room[k] else found.value / room[k] - 1
-                if worst > 1e-3:
-                    break
-        return Multipliers(faces, weights, witness)
+            if unseen is not None or found.value - room[k] > worst * room[k] + 1e-9 * found.value:
+                witness = self._inside(found.state, row, room[k]) if unseen is None else unseen
+                worst = np.inf if unseen is not None or not room[k] else found.value / room[k] - 1
+            if worst > _CLEARLY_BROKEN:
+                break
+        used = max(int(weights.any(axis=0).nonzero()[0].max(initial=0)) + 1, 1)
+        return Multipliers(faces[:, :used], weights[:, :used], witness)
 
-    def _reach(self, row: Array, room: float) -> Reach:
+    def _reach(self, row: Array, terms: Array, room: float) -> Reach:
         """A row that is itself a face, as most images of a maximal set's faces are, needs no program."""
         scaled = row @ self._T
         face = int((self._directions @ scaled).argmax())
-        weight = float(np.linalg.norm(scaled) / self._norms[face]) if self._norms[face] else 0.0
-        weight = 1.0 if abs(weight - 1) < 1e-12 else weight
-        same = np.abs(row - weight * self._region.A[face]) <= 1e-13 * np.abs(row).max() * (row != 0)
-        if room < np.inf and same.all() and weight * self._region.b[face] <= room * (1 + 1e-10):
-            return Reach(0.0, 0 * row, np.array([face]), np.array([weight]))
+        ratio = float(np.linalg.norm(scaled) / self._norms[face]) if self._norms[face] else 0.0
+        for weight in (1.0, ratio):
+            found = Reach(0.0, 0 * row, np.array([face]), np.array([weight]))
+            if weight * self.region.b[face] <= room * (1 + 1e-10) and self._missed(row, terms, found) is None:
+                return found
         if (key := row.tobytes()) not in self._known:
-            self._known[key] = self._polished(row, self._faces.reach(row))
+            self._known[key] = self._refined(row, terms, self._faces.reach(row))
         return self._known[key]
 
-    def _polished(self, row: Array, found: Reach) -> Reach:
-        """Refine the weights against the row as it was given, and drop those that are dust."""
-        kept = found.weights * self._norms[found.faces] > 1e-13 * np.linalg.norm(row @ self._T)
-        faces, weights = found.faces[kept], found.weights[kept]
-        if len(faces):
-            H = self._region.A[faces] * weights[:, None]
-            terms = np.abs(H).sum(axis=0) + np.abs(row)
-            terms[terms == 0] = 1.0
-            weights = weights * (1 + np.linalg.lstsq((H / terms).T, (row - H.sum(axis=0)) / terms, rcond=1e-9)[0])
-        return found._replace(faces=faces, weights=weights)
+    def _missed(self, row: Array, terms: Array, found: Reach) -> Array | None:
+        """Return what the weights leave of a row, unless that is rounding."""
+        H = self.region.A[found.faces]
+        residual = row - found.weights @ H
+        return None if (np.abs(residual) <= _MATCHED * (terms + found.weights @ np.abs(H))).all() else residual
+
+    def _refined(self, row: Array, terms: Array, found: Reach) -> Reach:
+        """Fit the weights to the row as it was given. What they still miss is bounded over the set by further ones."""
+        for turn in range(_REFINEMENTS + 1):
+            kept = found.weights * self._norms[found.faces] > 1e-15 * np.linalg.norm(row @ self._T)
+            found = found._replace(faces=found.faces[kept], weights=found.weights[kept])
+            if (residual := self._missed(row, terms, found)) is None:
+                break
+            if kept.any():
+                H = self.region.A[found.faces] * found.weights[:, None]
+                sizes = np.abs(H).sum(axis=0) + terms + (terms == 0) * ~H.any(axis=0)
+                shares = np.linalg.lstsq((H / sizes).T, residual / sizes, rcond=1e-7)[0]
+                found = found._replace(weights=found.weights * np.maximum(1 + shares, 0))
+            if (residual := self._missed(row, terms, found)) is None or turn == _REFINEMENTS:
+                break
+            more = self._faces.reach(residual)
+            found = found._replace(
+                faces=np.append(found.faces, more.faces), weights=np.append(found.weights, more.weights)
+            )
+        return found
 
     def _unseen(self, row: Array, room: float) -> Array | None:
         """Return a state that breaks a limit along a direction that no face feels, if the row feels one."""
-        H = self._region.A
+        H = self.region.A
         if self._T.shape[1] == len(row):
             return None
-        columns = np.abs(H / np.where(self._norms > 0, self._norms, 1.0)[:, None]).max(axis=0)
+        H = H / np.where(self._norms > 0, self._norms, 1.0)[:, None]
+        columns = np.abs(H).max(axis=0)
         if (free := (columns == 0) & (row != 0)).any():
             direction = np.where(free, 1 / np.where(free, row, 1.0), 0.0)
         else:
             columns[columns == 0] = 1.0
-            basis = np.linalg.qr(self._T * columns[:, None])[0]
+            basis = np.linalg.svd(H / columns, full_matrices=False)[2][: self._T.shape[1]].T
             rest = row / columns - basis @ (basis.T @ (row / columns))
             if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(row / columns):
                 return None
@@ -170,7 +188,9 @@ class Implier:
         return direction * (2 * abs(room) or 1.0) / (row @ direction)
 
     def _inside(self, state: Array, row: Array, room: float) -> Array:
-        """Draw a state in, to just within the set, and to twice the limit if it is further out than that."""
-        region, value = self._region, float(row @ state)
+        """Draw a state in: half of the way from the set's edge to the limit, and to twice the limit at most."""
+        region = self.region
         filled = (region.A @ state)[region.b > 0] / region.b[region.b > 0]
-        return state / max(float(filled.max(initial=1.0)) * (1 + 1e-10), value / (2 * room) if room > 0 else 1.0)
+        state = state / float(filled.max(initial=1.0))
+        beyond = float(row @ state) / room if room > 0 else 2.0
+        return state / max(np.sqrt(max(beyond, 1.0)), beyond / 2)

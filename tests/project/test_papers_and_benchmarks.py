@@ -2,6 +2,7 @@ from importlib import import_module
 
 import pytest
 
+from benchmarks import reliability
 from papers import __main__ as command
 from papers import jin2022, li2017
 
@@ -29,3 +30,9 @@ def test_a_drift_fails_the_command(monkeypatch, capsys):
 def test_a_benchmark_gives_a_full_table(name):
     table = import_module(f"benchmarks.{name}").run(quick=True)
     assert table.count("\n|") >= 2 and "nan" not in table
+
+
+@pytest.mark.parametrize("kind", range(len(reliability.QUESTIONS)), ids=[q.__name__ for q in reliability.QUESTIONS])
+def test_a_slice_of_the_reliability_benchmark_has_no_wrong_answer(kind):
+    outcomes = [reliability.judge(kind + k * len(reliability.QUESTIONS)) for k in range(8)]
+    assert "wrong" not in outcomes and outcomes.count("right") >= 6

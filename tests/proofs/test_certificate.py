@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,9 @@ from examples import loop, two_mass
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lmi.exact import Exact, is_positive
+import robustmpc as rm
+from lmi.exact import Exact, is_positive, surely_definite
+from robustmpc.files.output import plain
 
 SPOILS = {
     "K": (lambda d: {"K": 0.5 * d.K}, "cost decrease"),
@@ -47,3 +50,35 @@ def test_a_gram_matrix_is_definite_exactly_when_it_has_full_rank(seed, rows):
     gram = Exact.of(half).T @ Exact.of(half)
     assert is_positive(gram, strict=False)
     assert is_positive(gram, strict=True) == (rows >= 3)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(
+    ("A", "Q", "P", "failing"),
+    [
+        ([[1, -1], [-1, 1]], [[0, 9e-13], [9e-13, 0]], [[1e-12, 9e-13], [9e-13, 1e-12]], "Q and R semidefinite"),
+        (np.full((3, 3), 0.4), np.zeros((3, 3)), 5e-324 * np.eye(3), "cost decrease"),
+    ],
+)
+def test_neither_an_indefinite_weight_nor_underflow_proves_an_unstable_loop(A, Q, P, failing, exact, tmp_path):
+    n = len(A)
+    rm.save(
+        rm.RobustMPC(rm.LinearSystem(0.5 * np.eye(n), np.ones(n)), 1, 1).solve(np.zeros(n)).certificate,
+        path := tmp_path / "c.json",
+    )
+    data = json.loads(path.read_text()) | {"K": np.zeros((1, n)), "P": P}
+    data["system"]["vertices"][0] |= {"A": A, "B": np.zeros((n, 1))}
+    data["weights"] |= {"Q": Q, "R": [[0]]}
+    path.write_text(json.dumps(plain(data)))
+    report = rm.load_certificate(path).check(exact=exact)
+    assert (report.verdict, report[failing].holds) == ("violated", False)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 6), st.floats(-18, -12))
+def test_floats_never_pass_what_rationals_refuse(seed, order, exponent):
+    rng = np.random.default_rng(seed)
+    half = rng.normal(size=(order - 1, order)) * 10 ** rng.uniform(-8, 8, order)
+    shift = rng.choice([-1, 1]) * 10**exponent * np.diag(np.square(half).sum(axis=0))
+    if surely_definite(half.T @ half + shift, np.abs(half.T) @ np.abs(half) + np.abs(shift), order, 1e-300):
+        assert is_positive(Exact.of(half).T @ half + shift, strict=True)
+    assert is_positive(Exact.of(half).T @ half + shift, strict=True) == (shift[0, 0] > 0)

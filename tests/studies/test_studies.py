@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from examples import SMALL_LOOP
 
+from robustmpc.studies import cluster
+from robustmpc.studies.folder import StudyFolder
+
 STUDY = f"simulate {SMALL_LOOP} --steps 4 --runs 3 --seed 5 --controller robust,qp --sweep R=0.1,1 --json"
 
 
@@ -64,3 +67,40 @@ def test_every_model_takes_runs_and_a_sweep(cli, line):
     name = next(iter(first))
     assert intervals[name][0] < first[name] < intervals[name][1]
     assert first[name] != second[name]
+
+
+def test_a_lost_local_worker_ends_the_study_with_a_message_and_keeps_its_runs(cli):
+    import psutil
+
+    line = f"simulate {SMALL_LOOP} --steps 60 --runs 200 --workers 2 --out cut"
+    process = subprocess.Popen([sys.executable, "-m", "robustmpc", *line.split()], stderr=subprocess.PIPE, text=True)
+    journal = Path("cut/runs.jsonl")
+    while process.poll() is None and not (journal.exists() and journal.read_text().count("\n") > 2):
+        time.sleep(0.01)
+    next(child for child in psutil.Process(process.pid).children() if "LokyProcess" in " ".join(child.cmdline())).kill()
+    message = process.communicate()[1]
+    assert (process.returncode, "worker process was lost" in message, "Traceback" in message) == (3, True, False)
+    assert journal.read_text().count("\n") > 2
+
+
+@pytest.mark.parametrize("lost", ["scheduler", "worker"])
+def test_a_lost_cluster_ends_the_study_with_a_message(cli, lost, monkeypatch):
+    import dask
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(cluster, "LOST_WORKER_SECONDS", 0.5)
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 2.0)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    impatient = dask.config.set({"distributed.comm.timeouts.connect": "2s", "distributed.comm.retry.count": 0})
+    with impatient, LocalCluster(n_workers=1, threads_per_worker=1, **options) as own:
+        record = StudyFolder.record
+
+        def record_and_lose(folder, outcome):
+            record(folder, outcome)
+            if own.workers:
+                own.scale(0) if lost == "worker" else own.sync(own.scheduler.close)
+
+        monkeypatch.setattr(StudyFolder, "record", record_and_lose)
+        result = cli(f"simulate {SMALL_LOOP} --steps 100 --runs 200 --scheduler {own.scheduler_address} --out cut")
+    assert (result.code, "finished runs are kept" in result.err) == (3, True)
+    assert Path("cut/runs.jsonl").read_text().count("\n") > 1

@@ -32,13 +32,13 @@ def terminal_evidence(
         np.zeros((n, n)) if cost is None else cost,
         Implier(region, deadline) if isinstance(region, Polytope) else None,
     )
-    box = None if implier is None else implier.multipliers(np.vstack([np.eye(n), -np.eye(n)]))
     tried = []
     for K in _gains(vertices, stage, P, region, gain, only, deadline):
         loop, evidence = Loop(vertices, stage, K), None
-        if implier is not None and box is not None and isinstance(region, Polytope):
-            found = (implier.multipliers(rows, room) for rows, _, room in (loop.image_rows(region), loop.limit_rows()))
-            evidence = SetEvidence(*found, box=box)  # type: ignore[misc]
+        if implier is not None:
+            evidence = SetEvidence(
+                implier.multipliers(*loop.image_rows(implier.region)), implier.multipliers(*loop.limit_rows())
+            )
         outcomes = [
             condition.holds for condition in (decrease(loop, P, region), *set_conditions(loop, region, evidence))
         ]

@@ -267,7 +267,7 @@ class RobustMPC(ReadOnly):
         reach = Search(workspace, LeastWidening(deviation), deadline).run(persist=False).best
         if reach is None or reach.value <= 1:
             return
-        if (qualification := feasibility.refutation(workspace, deviation[:, None], deadline)) is not None:
+        if (qualification := feasibility.refutation(workspace, deviation[:, None], deadline, reach.value)) is not None:
             level = "" if self.gamma is None else f" at γ = {self.gamma:.4g}"
             names = " and ".join(limit.name for limit in workspace.spec.limits)
             raise InfeasibleError(

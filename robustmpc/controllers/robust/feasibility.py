@@ -29,7 +29,9 @@ from robustmpc.systems.models import as_system
 #: A result further than this from its lower bound, relatively, comes with a warning.
 LOOSE_GAP = 1e-3
 #: A refutation caps α this far above what it has to show, which leaves room for its own gap.
-_SPARE = 10.0
+_SPARE = 2.0
+#: It may stop at this share of the gap between the least failure and none.
+_SPARED_GAP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +162,11 @@ def require_stabilisable(spec: Specification, deadline: Deadline = NEVER) -> Non
         )
 
 
-def refutation(workspace: Workspace, states: Array, deadline: Deadline) -> str | None:
-    """Return a qualification, perhaps empty, if it is shown that no design holds the states. Otherwise None."""
+def refutation(workspace: Workspace, states: Array, deadline: Deadline, widening: float = np.inf) -> str | None:
+    """Return a qualification, perhaps empty, if it is shown that no design holds the states. Otherwise None.
+
+    `widening` is about the factor by which the limits would have to grow.
+    """
     spec = workspace.spec
     nominal, size = (
         bounds.nominal_cost(spec, states),
@@ -170,7 +175,7 @@ def refutation(workspace: Workspace, states: Array, deadline: Deadline) -> str |
     cap = _SPARE * bounds.OUT_OF_REACH * (nominal if nominal < np.inf else size * size)
     if deadline.passed or not 0 < cap < np.inf:
         return None
-    dual = Search(workspace, Refutation(states, cap, size), deadline).dual_point()
+    dual = Search(workspace, Refutation(states, cap, size, _SPARED_GAP * (1 - widening**-2)), deadline).dual_point()
     with np.errstate(all="ignore"):
         return None if dual is None else bounds.rules_out(spec, dual, states, nominal)
 

@@ -9,6 +9,7 @@ from lmi.arrays import Array, frozen
 from lmi.formulations.data import Design, DualPoint, Specification
 from lmi.formulations.kothare import Formulation, Posed, Roles
 from lmi.solvers.joint.problem import FIXED
+from lmi.solvers.path import TOLERANCE
 from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate, design_holds
 from robustmpc.proofs.table import is_nested
@@ -39,6 +40,8 @@ class Goal(ABC):
     bounded = True
     #: A value below this ends the search, optimal or not, in the solver's units.
     enough = -np.inf
+    #: The relative gap at which a search for a dual point alone may stop.
+    tolerance = TOLERANCE
 
     @abstractmethod
     def roles(self, spec: Specification) -> Roles: ...
@@ -193,12 +196,14 @@ class AnyGain(Goal):
 class Refutation(Goal):
     """Minimise by how much a design that holds `states` must fail: by wider limits, or else by a slower decrease.
 
-    Without γ, α is capped at `cap`, so that the dual has an interior. With γ it has one as it is.
+    Without γ, α is capped at `cap`, so that the dual has an interior. With γ it has one as it is. The wider the
+    gap that can be spared, the deeper inside the dual point lies, and the more rounding it survives.
     """
 
     states: Array
     cap: float
     size: float
+    tolerance: float
 
     def roles(self, spec: Specification) -> Roles:
         if spec.gamma is not None:

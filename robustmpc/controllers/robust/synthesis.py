@@ -131,7 +131,9 @@ class Search:
         with np.errstate(all="ignore"):
             posed, proposal = self.goal.posed(form), None
             for path in self.workspace.paths if 0 < posed.size < np.inf else ():
-                proposal = form.propose(posed, Method(path=path), Stop(deadline=self.deadline))
+                proposal = form.propose(
+                    posed, Method(path=path), Stop(deadline=self.deadline, tolerance=self.goal.tolerance)
+                )
                 self.timing += proposal.timing
                 if proposal.status in ("optimal", "time limit"):
                     break

@@ -120,7 +120,7 @@ class EllipsoidTable(ReadOnly):
 def tabulate(
     workspace: Workspace, states: Array, solver: str, seconds: float | None, explain: Callable[[Array], object]
 ) -> EllipsoidTable:
-    """Build the table from the outside in, with `seconds` for each entry. `explain` raises why a state is infeasible."""
+    """Build the table from the outside in, in `seconds` per entry. `explain` raises why a state is infeasible."""
     arguments.count("the number of states", len(states), 1, MAX_ENTRIES)
     centre, V = workspace.spec.x_centre, workspace.coordinates.V
     remaining = sorted((x for x in states - centre if x.any()), key=lambda x: -float(np.linalg.norm(V @ x)))

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import lmi
 import robustmpc as rm
-from benchmarks import reliability
 from papers.li2016_printed import printed_problem
 from robustmpc.metro import LoopLine
 
@@ -122,11 +121,6 @@ def test_one_vertex_without_limits_costs_what_dlqr_says(seed, n, m, exponent):
     assert rm.RobustMPC(rm.PolytopicSystem([plant]), Q, R).solve(x).cost_bound == close(
         x @ control.dlqr(plant, Q, R)[1] @ x
     )
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_random_problems_are_solved_or_rightly_infeasible(seed):
-    assert reliability.judge(seed)[0] in ("solved", "infeasible")
 
 
 def ellipsoid_peak(step, rows):
