@@ -21,7 +21,7 @@ from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
 from lmi.solvers.joint.problem import FIXED, JointPoint, JointProblem, Stack
-from lmi.solvers.joint.solving import follow_path, run_other
+from lmi.solvers.joint.solving import Method, follow_path, run_other
 from lmi.solvers.path import Stop
 
 _TIGHTEST = 1e12
@@ -58,15 +58,6 @@ class Posed(NamedTuple):
     margin: Array | None = None
     #: Whether the ellipsoid must hold each column, and not the ellipsoid whose axes they are.
     apart: bool = False
-
-
-class Method(NamedTuple):
-    """A solver, with the structured one's path, or the margin and the accuracy that another one gets."""
-
-    solver: str = "structured"
-    path: str = "direct"
-    margin: float = 0.0
-    precise: bool = False
 
 
 class Iterate(NamedTuple):
@@ -253,7 +244,7 @@ class Formulation:
             stacks.append(Stack(-self._E, self._E, factor[None], *_tiled(1, np.full(self.n, FIXED), np.ones(self.n))))
         # A dual matrix sums the state's trajectory, and grows with the price of the limits.
         tightness = min(max(1.0, posed.limit_size / self.nearest_limit), _TIGHTEST)
-        return JointProblem(tuple(stacks), self._cost, max(1.0, self.coordinates.memory / 3) * tightness**2)
+        return JointProblem(tuple(stacks), self._cost, max(1.0, self.coordinates.memory / 3) * tightness**2, self.n)
 
     def _with_margin(self, margin: Array) -> Stack:
         L, R, U, owners, weights = self._decrease
@@ -272,7 +263,7 @@ class Formulation:
         if method.solver == "structured":
             claim = follow_path(problem, method.path, stop)
         else:
-            claim = run_other(problem, method.solver, stop, method.margin, method.precise)
+            claim = run_other(problem, method, stop)
         return Proposal(
             claim.status,
             [partial(self._iterate, point) for point in claim.points],

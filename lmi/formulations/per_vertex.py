@@ -12,10 +12,11 @@ import numpy as np
 
 import lmi
 from lmi.arrays import Array
-from lmi.formulations.kothare import Formulation, Iterate, Method, Posed, Proposal
+from lmi.formulations.kothare import Formulation, Iterate, Posed, Proposal
 from lmi.solution import Timing
 from lmi.solvers import Settings, run
 from lmi.solvers.joint.program import row_sizes
+from lmi.solvers.joint.solving import Method
 from lmi.solvers.path import Stop
 
 

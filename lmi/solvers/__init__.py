@@ -62,6 +62,7 @@ def memory(solver: str, unknowns: int, orders: list[int]) -> float:
     squares, schur = [float(order) ** 2 for order in orders], float(unknowns) ** 2
     numbers = {
         "structured": schur,
+        "iterative": 80 * sum(squares),
         "clarabel": 1.5 * sum(square**2 for square in squares) + 2 * schur,  # a dense block per inequality
         "cvxopt": 3 * unknowns * sum(squares) + 2 * schur,
         "dense": 6 * unknowns * sum(squares) + 3 * schur,

@@ -23,6 +23,7 @@ _SDPA_THREADS = {"numThreads": int(count)} if (count := os.environ.get("OMP_NUM_
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"tol_gap_rel": TOLERANCE / 2, "tol_gap_abs": 1e-9},
     "sdpa": {"epsilonStar": TOLERANCE / 2, **_SDPA_THREADS},
+    "copt": {"RelGap": TOLERANCE / 2, **({"Threads": int(count)} if count.isdigit() else {})},
     "cvxopt": {"reltol": TOLERANCE / 2, "abstol": 1e-9},
 }
 # For a second try, after an answer has missed the check or its proof is wanted.

@@ -22,7 +22,7 @@ MAX_ITERATIONS = 150
 FIRST_SLACK, FIRST_DUAL = 2.0, 0.3
 _PATIENCE = 10  # iterations without progress before it gives up
 #: The method aims no lower than this share of the gap that it needs, because the gap is also the points' margin.
-_FLOOR = 0.4
+FLOOR = 0.4
 _NO_RESIDUAL = 1e-24  # a residual that has shrunk this far, and still does not fit, never will
 _FARTHEST = 1e60  # a variable or an objective beyond this has diverged
 
@@ -133,6 +133,10 @@ class Program(ABC):
     factor_seconds = 0.0
     #: How often to repeat the corrector, which pays where a solve costs far less than a factorisation.
     correctors = 1
+    #: Whether the dual point has been left behind, because keeping it feasible would cost too much.
+    inexact = False
+    #: The method pauses at this relative gap, if there is one, until the dual point is feasible.
+    pause = 0.0
 
     @abstractmethod
     def constants(self) -> list[Array]:
@@ -166,6 +170,9 @@ class Program(ABC):
     def point(self) -> Any:
         """Return the iterate in the problem's own terms."""
 
+    def note_bound(self, gap: float) -> None:  # noqa: B027
+        """Learn the relative gap between the iterate and the best strictly feasible dual point."""
+
     def dual(self) -> list[Array]:
         return [cone.dual_factor() for cone in self.cones]
 
@@ -191,11 +198,13 @@ def follow(program: Program, stop: Stop) -> Outcome:
         if feasible and value < best_value - settled * needed:
             outcome.points.append(program.point())
             best_value = value
-        near = feasible and gap + abs(dual_residual @ program.y) <= needed
+        near = feasible and gap + (0 if program.inexact else abs(dual_residual @ program.y)) <= needed
         settled |= near
         if bound > best_bound and program.dual_is_feasible(dual_residual):
             outcome.dual, best_bound = program.dual(), bound
-        if best_value < stop.enough or best_value - best_bound <= 2 * needed * settled or (near and not stop.bounded):
+        program.note_bound((value - best_bound) / size)
+        closed = settled and best_value - best_bound <= 2 * needed
+        if best_value < stop.enough or closed or (near and (program.inexact or not stop.bounded)):
             outcome.status = "optimal"
             break
         if bound > stop.cutoff and not outcome.points:
@@ -208,9 +217,9 @@ def follow(program: Program, stop: Stop) -> Outcome:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
         try:
-            lengths = _step(program, residuals, _FLOOR * needed, stop.bounded)
+            lengths = _step(program, residuals, FLOOR * max(needed, program.pause * size), stop.bounded)
         except np.linalg.LinAlgError:
-            outcome.status = "settled" if settled else "stalled"
+            outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
         left = np.maximum(left * (1 - np.array(lengths)), _NO_RESIDUAL)
     outcome.last, outcome.last_dual = program.point(), program.dual()

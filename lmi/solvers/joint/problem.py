@@ -1,5 +1,6 @@
 """The joint form, as arrays."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 import lmi
 from lmi.arrays import Array
 from lmi.expressions import Expression
+from lmi.solution import Timing
 
 #: The owner of a column that no scalar multiplies.
 FIXED = -1
@@ -45,6 +47,8 @@ class JointProblem(NamedTuple):
     stacks: tuple[Stack, ...]
     cost: Array
     dual_size: float
+    #: The order of X, the leading block of Ξ.
+    states: int
 
     @property
     def order(self) -> int:
@@ -60,3 +64,14 @@ class JointPoint(NamedTuple):
 
     factor: Array
     scalars: Array
+
+
+class JointClaim(NamedTuple):
+    """`points` are feasible on the solver's word, the best last. `factors` has the L of each dual matrix L·L'."""
+
+    status: str
+    points: Sequence[JointPoint]
+    factors: Sequence[Array] | None
+    last: JointPoint | None
+    iterations: int
+    timing: Timing

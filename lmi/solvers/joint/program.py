@@ -68,21 +68,22 @@ class JointProgram(Program, ABC):
             scalars = scalars + ((matrix @ U) * U).sum(axis=1).ravel() @ shares.reshape(-1, self.count)
         return self.joined((Xi + Xi.T) / 2, scalars)
 
-    def scalar_block(self) -> Array:
-        """Return the part of the Schur complement that couples the scalars."""
+    def scalar_block(self, stacks: int | None = None) -> Array:
+        """Return the part of the Schur complement that couples the scalars, from all stacks or from the first."""
         total = np.diag(self.scalar_scaling**2)
-        for stack, shares in zip(self.stacks, self.shares, strict=True):
+        for stack, shares in zip(self.stacks[:stacks], self.shares, strict=False):
             if shares.any():
                 total += (shares.mT @ np.square(stack.U.mT @ stack.U) @ shares).sum(axis=0)
         return total
 
+    def scalar_room(self) -> Array:
+        """Return what each scalar's dual can take of a residual. The objective's own equation only fixes a scale."""
+        return np.maximum(self.scalar_cone.lam[:, 0] * self.scalar_scaling, 1e-7 * np.abs(self.split(self.cost)[1]))
+
     def dual_is_feasible(self, residual: Array) -> bool:
         """Ξ ⪰ 0 and s ≥ 0 have no constant, so their dual matrices take the residual at no cost to the bound."""
         Xi, scalars = self.split(residual)
-        room = self.scalar_cone.lam[:, 0] * self.scalar_scaling
-        # The objective's own equation only fixes the dual point's scale.
-        room = np.maximum(room, 1e-7 * np.abs(self.split(self.cost)[1]))
-        return bool((2 * scalars > -room).all()) and self.matrix_cone.holds(Xi[None])
+        return bool((2 * scalars > -self.scalar_room()).all()) and self.matrix_cone.holds(Xi[None])
 
     def advance(self, dy: Array, changes: list[tuple[Array, Array]]) -> None:
         turn = changes[-2][1][0]

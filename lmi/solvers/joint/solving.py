@@ -1,62 +1,67 @@
 """Solve a problem in joint form, by one of the structured solver's paths or by another solver."""
 
-from collections.abc import Sequence
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-import lmi
-from lmi.arrays import Array
 from lmi.solution import Timing
-from lmi.solvers import MEMORY_LIMIT, Settings, factor_of, memory, run
+from lmi.solvers import MEMORY_LIMIT, Settings, memory, run
+from lmi.solvers.joint import compiled
 from lmi.solvers.joint.direct import DirectProgram
-from lmi.solvers.joint.problem import JointPoint, JointProblem
-from lmi.solvers.joint.program import row_sizes
+from lmi.solvers.joint.general import general
+from lmi.solvers.joint.iterative import IterativeProgram
+from lmi.solvers.joint.problem import JointClaim, JointProblem
 from lmi.solvers.path import Stop, follow
 
+#: From this many unknowns on, the iterative path is several times the faster, which makes up for its looser bound.
+_ITERATIVE_FROM = 2000
+_FEWEST_STEPS, _MOST_STEPS = 1500, 30_000
 
-class JointClaim(NamedTuple):
-    """`points` are feasible on the solver's word, the best last. `factors` has the L of each dual matrix L·L'."""
 
-    status: str
-    points: Sequence[JointPoint]
-    factors: Sequence[Array] | None
-    last: JointPoint | None
-    iterations: int
-    timing: Timing
+class Method(NamedTuple):
+    """A solver, with the structured one's path, or the form, margin and accuracy that another one gets."""
+
+    solver: str = "structured"
+    path: str = "direct"
+    margin: float = 0.0
+    precise: bool = False
+    form: str = "joint"
 
 
 def paths(unknowns: int, orders: list[int], single: bool) -> list[str]:
-    """Return the paths that fit in memory, the fastest first. `single` says that one inequality is far the largest."""
-    return ["direct"] if memory("structured", unknowns, orders) <= MEMORY_LIMIT else []
+    """Return the paths that fit in memory, the fastest first. `single` says that there is one large inequality."""
+    has_kernel, direct = compiled.KERNEL is not None, memory("structured", unknowns, orders) <= MEMORY_LIMIT
+    if single and unknowns >= _ITERATIVE_FROM and memory("iterative", unknowns, orders) <= MEMORY_LIMIT:
+        return ["iterative", "direct"][: 1 + direct]
+    return ["compiled", "direct"][not has_kernel :] if direct else []
+
+
+def _budget(problem: JointProblem) -> float:
+    """Return how many steps of conjugate gradients cost about as much as the direct path, if that fits in memory."""
+    if memory("structured", problem.unknowns, []) > MEMORY_LIMIT:
+        return _MOST_STEPS
+    return min(max(_FEWEST_STEPS, 0.2 * (problem.unknowns / problem.order) ** 3), _MOST_STEPS)
 
 
 def follow_path(problem: JointProblem, path: str, stop: Stop) -> JointClaim:
+    if path == "compiled":
+        return compiled.follow(problem, stop)
     start = perf_counter()
-    program = DirectProgram(problem)
+    program = IterativeProgram(problem, stop, _budget(problem)) if path == "iterative" else DirectProgram(problem)
     outcome = follow(program, stop)
     timing = Timing(solve=perf_counter() - start, factor=program.factor_seconds)
     return JointClaim(outcome.status, outcome.points, outcome.dual, outcome.last, outcome.iterations, timing)
 
 
-def run_other(problem: JointProblem, solver: str, stop: Stop, margin: float, precise: bool) -> JointClaim:
+def run_other(problem: JointProblem, method: Method, stop: Stop) -> JointClaim:
     """Such a solver ends on the boundary, so every inequality gets a margin."""
     start = perf_counter()
-    Xi, scalars = lmi.Symmetric("Ξ", problem.order), [lmi.Scalar(f"s{k}") for k in range(len(problem.cost))]
-    matrices = [s.matrix_part(k, Xi) + s.scalar_part(k, scalars) for s in problem.stacks for k in range(len(s.U))]
-    rows = [sizes for stack in problem.stacks for sizes in row_sizes(stack)] + [np.ones(problem.order)]
-    rows += [np.ones(1)] * len(scalars)
-    general = lmi.Problem(problem.cost[0] * scalars[0], positive_definite=[*matrices, Xi, *scalars])
+    posed, rows, point = general(problem, method.form)
     built = Timing(build=perf_counter() - start)
-    claim = run(general, solver, Settings(rows, [margin] * len(rows), stop, precise=precise))
-    points = []
-    for point in claim.points:
-        if np.isfinite(point).all():
-            entries = general.split(point)
-            points.append(JointPoint(factor_of(Xi.matrix(entries[Xi])), np.concatenate([entries[s] for s in scalars])))
-    factors = None
-    if claim.factors is not None:
+    claim = run(posed, method.solver, Settings(rows, [method.margin] * len(rows), stop, precise=method.precise))
+    points, factors = [point(values) for values in claim.points if np.isfinite(values).all()], None
+    if claim.factors is not None and method.form == "joint":
         remaining = iter(claim.factors)
         factors = [np.array([next(remaining) for _ in stack.U]) for stack in problem.stacks]
     return JointClaim(

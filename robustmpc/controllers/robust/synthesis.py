@@ -10,12 +10,13 @@ from lmi.arrays import EPS, Array
 from lmi.deadline import NEVER, Deadline
 from lmi.formulations import unseen
 from lmi.formulations.data import DualPoint, Specification
-from lmi.formulations.kothare import Formulation, Method, Proposal, Roles, dimensions
+from lmi.formulations.kothare import Formulation, Proposal, Roles, dimensions
 from lmi.formulations.per_vertex import PerVertexFormulation
 from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
 from lmi.solvers import can_fall_back, memory, require_memory
-from lmi.solvers.joint.solving import paths
+from lmi.solvers.joint.iterative import BOUND_GAP
+from lmi.solvers.joint.solving import Method, paths
 from lmi.solvers.path import Stop
 from robustmpc.controllers.robust.goals import Goal
 from robustmpc.proofs.certificate import Certificate
@@ -96,6 +97,7 @@ class Search:
         self._roles = goal.roles(self.spec)
         #: Whether the last solve converged, and whether its design then passed the check.
         self._converged = self._passed = False
+        self._method = Method()
         self._last: Proposal | None = None
 
     @property
@@ -168,7 +170,8 @@ class Search:
             form = self._moved(form) or form
 
     def _is_over(self) -> bool:
-        if self._passed and self._converged and (self.gap <= GAP_TARGET or not self._seeks_own_bound):
+        target = BOUND_GAP if self._method.path == "iterative" else GAP_TARGET
+        if self._passed and self._converged and (self.gap <= target or not self._seeks_own_bound):
             return True
         return self.deadline.passed or (self._last is not None and self._last.status == "cut off")
 

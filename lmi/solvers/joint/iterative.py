@@ -1,0 +1,88 @@
+"""The iterative path, for one vertex: Newton's equations by conjugate gradients, in O(N³) work a step."""
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.solvers.joint.complement import Complement
+from lmi.solvers.joint.problem import JointProblem
+from lmi.solvers.joint.program import JointProgram
+from lmi.solvers.joint.stein import Stein, factorised, without_peak
+from lmi.solvers.path import Stop
+
+_MOST_STEPS = 500  # in one solve
+#: The path's dual point is within this relative gap, and it tries for one in so many iterations.
+BOUND_GAP, _TRIES = 9e-4, 5
+
+
+class IterativeProgram(JointProgram):
+    """After `budget` steps in all it gives up, for the direct path would by then have been the faster.
+
+    A feasible dual point needs ever more accurate solves as the gap closes, and a feasible primal one does not. So the
+    method pauses once, at a gap where such solves are still cheap, and then leaves its dual point behind.
+    """
+
+    def __init__(self, problem: JointProblem, stop: Stop, budget: float) -> None:
+        super().__init__(problem)
+        self._states, self._deadline, self._budget = problem.states, stop.deadline, budget
+        self.steps, self._tries = 0, 0
+        self.inexact, self.pause = not stop.bounded, BOUND_GAP * stop.bounded
+        self._last: tuple[Array, Array] | None = None
+
+    def note_bound(self, gap: float) -> None:
+        if 0 <= gap < BOUND_GAP or self._tries >= _TRIES:
+            self.inexact, self.pause = True, 0.0
+
+    def factorise(self) -> None:
+        n, (L, R, *_) = self._states, self.stacks[0]
+        split = np.linalg.qr(self.basis[:n].T, mode="complete")[0]
+        lowered, peaks = [], []
+        for stack in self.stacks[1:]:
+            for factor in stack.L @ split if stack.L.shape[1] > 1 else ():
+                on_X = np.abs(factor[:, n:]).max(initial=0) <= 1e-9 * np.abs(factor).max()
+                factor = factor[:, :n] if on_X else factor
+                gram, peak = without_peak(factor.T @ factor)
+                lowered += [gram] * bool(on_X)
+                peaks.append(np.pad(peak, (0, self.order - len(peak))))
+        factor = factorised((R[0] + L[0]) @ split[:, :n] / 2, (R[0] - L[0]) @ split / 2, lowered)
+        self._turn, own = split @ factor.rotation, self.scalar_block(1)
+        whole = self.scalar_block() if any(shares.any() for shares in self.shares[1:]) else own
+        self._complement = Complement(self.stacks, self.shares, whole, self._turn, n)
+        self._stein = Stein(self._complement, factor, np.reshape(peaks, (-1, self.order)) @ factor.rotation, own)
+        self._last = None
+
+    def _multiply(self, y: Array) -> Array:
+        return self.joined(*self._complement.multiply(*self.split(y)))
+
+    def solve(self, right: Array, energy: float, final: bool = False) -> Array:
+        """A corrector starts from the predictor. A `final` one goes on until the dual cones can take its residual."""
+        Xi, scalars = self.split(right)
+        right = self.joined(self._turn.T @ Xi @ self._turn, scalars)
+        careful = final and not self.inexact
+        self._tries += careful
+        y, image = self._last or (0 * right, 0 * right)
+        y, residual = y.copy(), right - image
+        direction = self._stein.solve(*self.split(residual))
+        size = residual @ direction
+        for _ in range(_MOST_STEPS):
+            if size <= energy and (not careful or self._has_room(residual)):
+                break
+            if self._deadline.passed or self.steps > self._budget or not np.isfinite(size):
+                raise np.linalg.LinAlgError("conjugate gradients were cut short")
+            image = self._multiply(direction)
+            length = size / (direction @ image)
+            y += length * direction
+            residual -= length * image
+            following = self._stein.solve(*self.split(residual))
+            size, before = residual @ following, size
+            direction *= size / before
+            direction += following
+            self.steps += 1
+        self._last, (Xi, scalars) = (y, right - residual), self.split(y)
+        return self.joined(self._turn @ Xi @ self._turn.T, scalars)
+
+    def _has_room(self, residual: Array) -> bool:
+        """The spectral norm is what counts, and it is well below the Frobenius one."""
+        Xi, scalars = self.split(residual)
+        return bool(
+            np.linalg.norm(Xi) < self.matrix_cone.lam.min() and (2 * np.abs(scalars) < self.scalar_room()).all()
+        )

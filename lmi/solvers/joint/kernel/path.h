@@ -1,0 +1,231 @@
+/* Path following for the joint form, with the start and the end of lmi/solvers/path.py. */
+#ifndef LMI_PATH_H
+#define LMI_PATH_H
+
+#include <time.h>
+
+#include "newton.h"
+
+typedef enum { OPTIMAL, STALLED, CUT_OFF, TIME_LIMIT } Status;
+
+typedef struct {
+    double enough, cutoff, smallest, tolerance, floor, seconds;
+    int bounded, correctors, iterations;
+} Stop;
+
+typedef struct {
+    Status status;
+    int iterations;
+    bool feasible, dual_feasible;
+    double factor_seconds;
+} Outcome;
+
+/* Step lengths are picked from a ladder that is fine near 0 and near 1, where their effect is. */
+enum { RUNGS = 64, PATIENCE = 8 };
+static double ladder[RUNGS];
+
+static void build_ladder(void) {
+    for (int k = 0; k < RUNGS - 1; k++) {
+        ladder[k] = 1 / (1 + exp(8.5 - 0.25 * k));
+    }
+    ladder[RUNGS - 1] = 1;
+}
+
+static double now(void) {
+    struct timespec time = {0, 0};
+    (void)timespec_get(&time, TIME_UTC);
+    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
+}
+
+/* Leave in `out` the factor of base + length·direction, if that is definite. A base of NULL is I. */
+static bool factor_after(const double *base, const double *direction, double length, Index r, double *out) {
+    for (Index i = 0; i < r * r; i++) {
+        out[i] = length * direction[i] + (base ? base[i] : 0);
+    }
+    add_to_diagonal(out, r, base ? 0 : 1);
+    return cholesky(out, r);
+}
+
+/* Return the longest step that goes no more than `fraction` of the way to the boundary. */
+static double longest_step(const State *state, bool dual, double fraction) {
+    int high = RUNGS - 1;
+    for (Index i = 0; i < state->scalars; i++) {
+        double value = dual ? state->z[i] : state->s[i], change = dual ? state->dz[i] : state->ds[i];
+        while (high >= 0 && !(fraction * value + ladder[high] * change > 0)) {
+            high--;
+        }
+    }
+    for (const Block *b = state->blocks; b < state->blocks + state->count && high >= 0; b++) {
+        const double *base = dual ? b->Z : NULL, *direction = dual ? b->dZ : b->dS;
+        int low = -1; /* a rung that is known to hold */
+        for (int rung = high, reach = 2; low < high; reach *= 4) {
+            if (factor_after(base, direction, ladder[rung] / fraction, b->order, state->work[0])) {
+                low = rung;
+            } else {
+                high = rung - 1;
+            }
+            int middle = (low + high + 1) / 2;
+            rung = high + 1 - reach > middle && reach < RUNGS ? high + 1 - reach : middle;
+        }
+    }
+    return high < 0 ? 0 : ladder[high];
+}
+
+static double gap_after(const State *state, double primal, double dual) {
+    double gap = 0;
+    for (Index i = 0; i < state->scalars; i++) {
+        gap += (state->s[i] + primal * state->ds[i]) * (state->z[i] + dual * state->dz[i]);
+    }
+    for (const Block *b = state->blocks; b < state->blocks + state->count; b++) {
+        Index r = b->order;
+        gap += trace(b->Z, r) + dual * trace(b->dZ, r);
+        gap += primal * (dot(b->dS, b->Z, r * r) + dual * dot(b->dS, b->dZ, r * r));
+    }
+    return gap;
+}
+
+/* Take the step, and rescale so that every slack, and Ξ, is I again. */
+static bool advance(State *state, double primal, double dual) {
+    Index p = state->p;
+    double *turn = state->work[3], *C = state->work[1], *other = state->work[2], *scratch = state->work[0];
+    if (!factor_after(NULL, state->blocks[state->count - 1].dS, primal, p, turn)) {
+        return false;
+    }
+    clear_upper(turn, p);
+    copy(scratch, state->basis, p * p);
+    multiply('N', 'N', p, p, p, 1, scratch, p, turn, p, 0, state->basis, p);
+    for (Block *b = state->blocks; b < state->blocks + state->count; b++) {
+        Index r = b->order;
+        if (!factor_after(NULL, b->dS, primal, r, C)) {
+            return false;
+        }
+        clear_upper(C, r);
+        for (Index i = 0; i < r * r; i++) {
+            other[i] = b->Z[i] + dual * b->dZ[i];
+        }
+        multiply('N', 'N', r, r, r, 1, other, r, C, r, 0, scratch, r);
+        multiply('T', 'N', r, r, r, 1, C, r, scratch, r, 0, b->Z, r);
+        symmetrise(b->Z, r);
+        if (b == state->blocks + state->count - 1) {
+            break;
+        }
+        copy(scratch, b->Phi, r * b->stride);
+        for (Index first = 0; first < b->units; first += p) {
+            multiply('N', 'N', r, p, p, 1, b->Phi + first, b->stride, turn, p, 0, scratch + first, b->stride);
+        }
+        invert_lower(C, r, other);
+        multiply('N', 'N', r, b->stride, r, 1, other, r, scratch, b->stride, 0, b->Phi, b->stride);
+    }
+    for (Index i = 0; i < state->scalars; i++) {
+        state->s[i] += primal * state->ds[i];
+        state->z[i] += dual * state->dz[i];
+    }
+    return true;
+}
+
+/* Compute both residuals. Return the dual objective, and the dual residual's product with y. */
+static double find_residuals(State *state, double *charge) {
+    Index p = state->p;
+    double bound = 0, *on_Xi = state->dual_residual, *on_scalars = on_Xi + p * p;
+    clear(on_Xi, p * p);
+    copy(on_scalars, state->z, state->scalars);
+    for (Block *b = state->blocks; b < state->blocks + state->count; b++) {
+        evaluate(state, b, NULL, state->s, 1, b->residual);
+        add_to_diagonal(b->residual, b->order, -1);
+        bound -= pull(state, b, b->Z, on_Xi, on_scalars);
+    }
+    symmetrise(on_Xi, p);
+    for (Index i = 0; i < state->scalars; i++) {
+        on_scalars[i] -= state->cost[i];
+    }
+    *charge = fabs(trace(on_Xi, p) + dot(on_scalars, state->s, state->scalars));
+    return bound;
+}
+
+static bool is_feasible(const State *state) {
+    for (const Block *b = state->blocks; b < state->blocks + state->count; b++) {
+        if (!factor_after(NULL, b->residual, 2, b->order, state->work[0])) {
+            return false;
+        }
+    }
+    return true;
+}
+
+/* Ξ ⪰ 0 and s ≥ 0 have no constant, so their duals take the residual at no cost to the bound. */
+static bool is_dual_feasible(const State *state) {
+    const double *on_scalars = state->dual_residual + state->p * state->p;
+    for (Index i = 0; i < state->scalars; i++) {
+        if (!(2 * on_scalars[i] < fmax(state->z[i], 1e-7 * fabs(state->cost[i])))) {
+            return false;
+        }
+    }
+    return factor_after(state->blocks[state->count - 1].Z, state->dual_residual, -2, state->p, state->work[0]);
+}
+
+static bool factorise(State *state, double *seconds) {
+    /* The diagonal is raised a little if rounding has made the complement indefinite. */
+    static const double raised[] = {0, 1e-14, 1e-12, 1e-10};
+    for (size_t attempt = 0; attempt < sizeof raised / sizeof *raised; attempt++) {
+        assemble(state);
+        for (Index i = 0; i < state->unknowns; i++) {
+            state->H[i * (state->unknowns + 1)] *= 1 + raised[attempt];
+        }
+        double start = now();
+        bool definite = cholesky(state->H, state->unknowns);
+        *seconds += now() - start;
+        if (definite) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static Outcome follow(State *state, const Stop *stop) {
+    Outcome outcome = {STALLED, 0, false, false, 0};
+    double start = now(), left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    for (int idle = 0;; outcome.iterations++) {
+        double charge = 0, bound = find_residuals(state, &charge), gap = dot(state->s, state->z, state->scalars);
+        for (const Block *b = state->blocks; b < state->blocks + state->count; b++) {
+            gap += trace(b->Z, b->order);
+        }
+        double value = dot(state->cost, state->s, state->scalars);
+        double needed = stop->tolerance * fmax(fabs(value), stop->smallest);
+        bool near = gap + charge <= needed;
+        outcome.feasible = (near || value < stop->enough || bound > stop->cutoff) && is_feasible(state);
+        outcome.dual_feasible = outcome.feasible && near && stop->bounded && is_dual_feasible(state);
+        if (outcome.feasible && (value < stop->enough || (near && (outcome.dual_feasible || !stop->bounded)))) {
+            outcome.status = OPTIMAL;
+            return outcome;
+        }
+        const double measures[] = {gap / needed, left[0], left[1], 1 / fmax(bound, 1e-300)};
+        idle++;
+        for (int k = 0; k < 4; k++) {
+            idle = measures[k] < 0.8 * records[k] ? 0 : idle;
+            records[k] = fmin(records[k], measures[k]);
+        }
+        outcome.status = now() - start > stop->seconds                ? TIME_LIMIT
+                         : bound > stop->cutoff && !outcome.feasible ? CUT_OFF
+                                                                      : STALLED;
+        if (outcome.status != STALLED || idle > PATIENCE || outcome.iterations >= stop->iterations ||
+            !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
+            return outcome;
+        }
+        find_direction(state, 0, false);
+        double primal = longest_step(state, false, 1), dual = longest_step(state, true, 1), least = fmin(primal, dual);
+        double share = pow(fmin(1, fmax(gap_after(state, primal, dual), 0) / gap), fmax(2, 3 * least * least));
+        share = fmax(share, fmin(stop->floor * needed / gap, 2));
+        for (int turn = 0; turn < (least > 0.3 ? stop->correctors : 1); turn++) {
+            find_direction(state, share * gap / (double)state->degree, true);
+        }
+        primal = longest_step(state, false, 0.85 + 0.14 * least);
+        dual = longest_step(state, true, 0.85 + 0.14 * least);
+        if (!advance(state, primal, dual)) {
+            outcome.feasible = false;
+            return outcome;
+        }
+        left[0] = fmax(left[0] * (1 - primal), 1e-24);
+        left[1] = fmax(left[1] * (1 - dual), 1e-24);
+    }
+}
+
+#endif
