@@ -6,10 +6,23 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
+from robustmpc.cli.printing import tolerate_any_console
 from robustmpc.files import output
-from robustmpc.timing.benchmark import hardware, versions
+from robustmpc.timing.machine import hardware, versions
 
-NAMES = ("peers", "printed", "long_lines", "threads", "table", "reliability", "qp", "overlap", "workers", "gtfs")
+NAMES = (
+    "peers",
+    "small",
+    "printed",
+    "long_lines",
+    "threads",
+    "table",
+    "reliability",
+    "qp",
+    "overlap",
+    "workers",
+    "gtfs",
+)
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
 
@@ -26,6 +39,7 @@ def main(words: Sequence[str] | None = None) -> None:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--docs", action="store_true", help="rewrite the figures in docs/performance.md")
     mode.add_argument("--quick", action="store_true", help="tiny sizes, only to see that the benchmark runs")
+    tolerate_any_console()
     options = parser.parse_args(words)
     for name in set(options.names) - set(NAMES):
         parser.error(f"unknown benchmark {name!r}; choose from {', '.join(NAMES)}")

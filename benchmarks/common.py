@@ -1,9 +1,15 @@
 """What several benchmarks share."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
-from robustmpc.timing.benchmark import THREAD_VARIABLES, Benchmark, Row, Size
+import numpy as np
+
+from lmi.errors import InputError
+from lmi.solvers import solver_name
+from robustmpc.timing.benchmark import THREAD_VARIABLES, Benchmark, Row
+from robustmpc.timing.problems import Size
 
 ONE_THREAD = dict.fromkeys(THREAD_VARIABLES, "1")
 
@@ -16,4 +22,28 @@ def measure(
 
 
 def label(size: Size) -> str:
-    return f"({size[0]}, {size[1]})"
+    return str(size)
+
+
+def installed(*solvers: str) -> list[str]:
+    found = []
+    for solver in solvers:
+        with suppress(InputError):
+            found.append(solver_name(solver))
+    return found
+
+
+def alone(row: Row) -> float:
+    """Return the median time inside the solver itself, without building or checking. NaN if it gave no answer."""
+    return float(np.median([sample.timing.solve for sample in row.samples])) if row.samples else np.nan
+
+
+def ratio(peer: Row, ours: Row) -> float:
+    """Return the median, over the states that both solved, of the peer's own time over that of our whole step."""
+    pairs = list(zip(peer.samples, ours.samples, strict=False))
+    return float(np.median([theirs.timing.solve / own.seconds for theirs, own in pairs])) if pairs else np.inf
+
+
+def difference(peer: Row, ours: Row) -> float:
+    """Return the largest relative difference in α."""
+    return max((abs(a.value / b.value - 1) for a, b in zip(peer.samples, ours.samples, strict=False)), default=0.0)

@@ -230,7 +230,7 @@ def pair_search(rng: Random) -> str:
 
 
 def own_inequality(rng: Random) -> str:
-    """The bounded-real inequality of lags, whose peak is their steady gain, and of an unstable plant, which has none."""
+    """The bounded-real inequality of lags, whose peak is their steady gain, and of an unstable plant."""
     kind, order = str(rng.choice(["lags", "unstable"])), int(rng.integers(2, 6))
     A, B, C, _ = plants.continuous(kind, str(rng.choice(plants.REALISATIONS[:3])), order, rng)
     P, gamma = lmi.Symmetric("P", order), lmi.Scalar("γ")

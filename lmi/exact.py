@@ -116,7 +116,7 @@ def _product(left: Array, right: Array) -> Array:
     result = np.empty((*batch, left.shape[-2], right.shape[-1]), dtype=object)
     for index in np.ndindex(batch):
         a, b = (fmpz_mat(part[index].tolist()) for part in factors)
-        result[index].flat = [int(entry) for entry in (a * b).entries()]
+        result[index] = [[int(entry) for entry in row] for row in (a * b).tolist()]
     return result
 
 
@@ -165,18 +165,19 @@ def surely_definite(value: Array, size: Array, depth: int, underflow: float) -> 
     """
     order = value.shape[-1]
     diagonal = size.diagonal(0, -2, -1)
-    if not diagonal.min() > underflow / EPS**2:
+    if not np.minimum.reduce(diagonal, None) > underflow / EPS**2:
         return False
-    scale = np.sqrt(diagonal)
+    if order == 1:
+        return bool(np.minimum.reduce(value - EPS * (depth + 13) * size, None) > 0)
+    scale, (identity, kept) = np.sqrt(diagonal)[..., None], _patterns(order)
     # The first term dominates the error of the entries, and the second that of the factorisation (Higham 2002).
-    shift = (size @ (EPS * (depth + 4) / scale)[..., None])[..., 0] * scale
-    shifted = value * (1 - (order + 2) ** 2 * EPS * _identity(order)) - shift[..., None] * _identity(order)
+    shift = size @ (EPS * (depth + 4) / scale) * scale
     try:
-        return bool(np.linalg.cholesky(shifted).sum() < np.inf)
+        return bool(np.add.reduce(np.linalg.cholesky(value * kept - shift * identity), None) < np.inf)
     except np.linalg.LinAlgError:
         return False
 
 
 @lru_cache(16)
-def _identity(order: int) -> Array:
-    return np.eye(order)
+def _patterns(order: int) -> tuple[Array, Array]:
+    return np.eye(order), 1 - (order + 2) ** 2 * EPS * np.eye(order)

@@ -28,13 +28,14 @@ def with_bits(bits: int, operation: Callable[..., Any], *operands: Any) -> Any:
 
 def balls(values: Array) -> arb_mat:
     """Return a float matrix as balls of radius 0."""
-    return arb_mat(*values.shape, values.ravel().tolist())
+    return arb_mat(values.shape[0], values.shape[1], values.ravel().tolist())
 
 
 class Precise:
     """A matrix that combines with arrays through ``@``, ``+``, ``-`` and ``.T``. A flat array is a column."""
 
     __array_ufunc__ = None  # makes NumPy defer to the reflected operators below
+    entries: arb_mat
 
     def __init__(self, values: Any, bits: int = BITS) -> None:
         if isinstance(values, Precise):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lmi.errors import InputError
-from robustmpc.cli.printing import show_table
+from robustmpc.cli.printing import show_table, tolerate_any_console
 from robustmpc.files import output
 from robustmpc.systems import arguments
 
@@ -27,6 +27,7 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--slow", action="store_true", help="also compute the cells that take minutes")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write the plots here")
     parser.add_argument("--force", action="store_true", help="overwrite existing plots")
+    tolerate_any_console()
     options, drifted = parser.parse_args(words), 0
     try:
         keys = [arguments.choice("paper", key, KEYS) for key in options.keys or KEYS]

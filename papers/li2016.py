@@ -9,9 +9,10 @@ from papers.li2016_printed import printed_problem
 from robustmpc.metro import LoopLine
 from robustmpc.studies.experiments import Experiment
 from robustmpc.timing.benchmark import PUBLISHED
-from robustmpc.timing.samples import loop_controller, loop_state
+from robustmpc.timing.problems import loop_controller, loop_state
 
-SEEDS = 20
+#: The saving is a mean over this many seeds, or over the second number in a slow run.
+SEEDS, MANY_SEEDS = 6, 100
 
 
 def _saved_for_train_1(experiment: Experiment, seed: int) -> float:
@@ -23,7 +24,7 @@ def _saved_for_train_1(experiment: Experiment, seed: int) -> float:
 def reproduce(slow: bool = False) -> Findings:
     experiment = rm.load_case("loop-18x14").experiment()
     (robust, ours), (idle, baseline) = experiment.run("robust"), experiment.run("none")
-    saved = [_saved_for_train_1(experiment, seed) for seed in range(SEEDS * (5 if slow else 1))]
+    saved = [_saved_for_train_1(experiment, seed) for seed in range(MANY_SEEDS if slow else SEEDS)]
     smallest = rm.min_attenuation(LoopLine(18, 14).system("paper"), 0.1, 0.1).gamma
     x = loop_state(18, 0, 0)
     compact = loop_controller((18, 14), "paper", 3.2).solve(x).cost_bound

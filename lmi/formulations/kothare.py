@@ -147,7 +147,7 @@ class Formulation:
         """
         c = self.spec.channels
         assert c is not None
-        enters = _means(entering.any(axis=0), c.p_sizes) > 0
+        enters = _means(np.count_nonzero(entering, axis=0), c.p_sizes) > 0
         own = np.where(enters, self._scalars + np.cumsum(enters) - 1, FIXED)
         self._scalars += int(enters.sum())
         self._multiplier_owners.append(own)

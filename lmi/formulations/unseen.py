@@ -20,7 +20,7 @@ def seen_states(spec: Specification) -> Array:
     seen, links = np.vstack(rows).any(axis=0), np.any([A != 0 for A, _, _ in spec.vertices], axis=0)
     while (more := links[seen].any(axis=0) & ~seen).any():
         seen |= more
-    return seen
+    return np.asarray(seen)
 
 
 def restricted(spec: Specification, seen: Array) -> Specification:

@@ -153,7 +153,8 @@ def _contained(flat: Flat, solver: str, settings: Settings) -> Answer:
 
 def _run_on_root(problem: Problem, solver: str, settings: Settings) -> Claim:
     """Maximise the root of the determinant, and convert the dual point to that of its logarithm."""
-    rows, shifts = (dict(zip(problem.inequalities, part, strict=True)) for part in settings[:2])
+    rows = dict(zip(problem.inequalities, settings.rows, strict=True))
+    shifts = dict(zip(problem.inequalities, settings.shifts, strict=True))
     linear, root = with_linear_objective(problem, rows)
     own_rows = [rows.get(name, np.ones(F.order)) for name, F in linear.inequalities.items()]
     claim = _run_other(

@@ -43,7 +43,7 @@ class Refinement:
         seen = set()
         for dust in _DUST:
             swept = self._swept(factors, dust)
-            pattern = tuple((L.shape[1], *L.any(axis=1)) for L in swept)
+            pattern = tuple((L.shape[1], *np.flatnonzero(L.any(axis=1))) for L in swept)
             if pattern not in seen and not self._deadline.passed:
                 seen.add(pattern)
                 yield from self._refined(self._priced(swept, cost), cost, target)

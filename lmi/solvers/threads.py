@@ -19,7 +19,8 @@ class _State:
     lock = threading.Lock()
     depth = 0
     callers = 1
-    limiter: Any = None
+    #: The libraries that were limited, with the count that each had.
+    limited: list[tuple[Any, int]] = []
 
 
 @cache
@@ -32,8 +33,11 @@ def one_thread(*, always: bool = False) -> Iterator[None]:
     """Run BLAS on one thread, and restore the caller's setting afterwards. `always` covers factorisations too."""
     with _State.lock:
         if _State.depth == 0:
-            _State.callers = min((library.num_threads for library in _blas().lib_controllers), default=1)
-            _State.limiter = _blas().limit(limits=1)
+            counts = [(library, library.get_num_threads()) for library in _blas().lib_controllers]
+            _State.callers = min([count for _, count in counts], default=1)
+            _State.limited = [pair for pair in counts if pair[1] > 1]
+            for library, _ in _State.limited:
+                library.set_num_threads(1)
         _State.depth += 1
         if always:
             _State.callers = 1
@@ -42,8 +46,8 @@ def one_thread(*, always: bool = False) -> Iterator[None]:
     finally:
         with _State.lock:
             _State.depth -= 1
-            if _State.depth == 0:
-                _State.limiter.restore_original_limits()
+            for library, count in () if _State.depth else _State.limited:
+                library.set_num_threads(count)
 
 
 def factorisation_threads(order: int) -> Any:

@@ -11,6 +11,7 @@ import typer
 
 from lmi.errors import Error, InfeasibleError, SolverError
 from robustmpc.cli import bench, cases, import_gtfs, phases, simulate, solve, tabulate, verify
+from robustmpc.cli.printing import tolerate_any_console
 from robustmpc.files.output import json_text
 from robustmpc.files.text import InputNote
 
@@ -56,9 +57,7 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     words = _join_state(sys.argv[1:] if arguments is None else arguments)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a terminal that lacks γ must not turn a result into a crash
-            stream.reconfigure(errors="backslashreplace")
+    tolerate_any_console()
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputNote)
         warnings.showwarning = _Notes()

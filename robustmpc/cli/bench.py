@@ -2,52 +2,74 @@
 
 import re
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from lmi.errors import InputError
 from robustmpc.cases.loading import parse_value
 from robustmpc.cli import options as o
 from robustmpc.cli.printing import progress_bar, show_json, show_table
+from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.files import output
-from robustmpc.timing.benchmark import PUBLISHED, Benchmark, Size
+from robustmpc.systems import arguments
+from robustmpc.timing.benchmark import PUBLISHED, SIDES, Benchmark
+from robustmpc.timing.problems import Size
 
-_DEFAULTS = {
+_DEFAULTS: dict[str, tuple[list[Size], str]] = {
     "loop": (list(PUBLISHED), "structured,clarabel"),
     "qp": ([(12, 3), (30, 3), (60, 3), (120, 3), (120, 10)], "piqp,cvxpy-osqp"),
+    "polytope": ([(2, 1, 2), (4, 1, 2), (4, 2, 16), (6, 2, 64), (12, 4, 4), (4, 1, 256)], "structured,cvxpy-clarabel"),
 }
 _FILES = ("bench.json", "bench.csv", "bench.md", "bench.tex", "bench.png")
 
 
 def bench(
+    case: Annotated[str | None, Argument(metavar="[CASE]", help="Time this case's controller at its state.")] = None,
     sizes: Annotated[
         str | None,
-        Option(metavar="NxM,...", help="Stations x trains (or horizon). 20:40:10x8:16:8 is a grid of ranges."),
+        Option(
+            metavar="NxM,...",
+            help="Stations x trains or horizon, or states x inputs x vertices. 20:40:10x8:16:8 is a grid of ranges.",
+        ),
     ] = None,
     solvers: Annotated[str | None, Option(metavar="NAMES", help="Solvers to compare, with commas.")] = None,
-    model: Annotated[str, Option(metavar="loop|qp", help="The loop line's LMI, or the open line's QP.")] = "loop",
+    model: Annotated[
+        str, Option(metavar="loop|qp|polytope", help="The loop line's LMI, the open line's QP, or a polytope's LMI.")
+    ] = "loop",
     repeats: Annotated[int, Option(metavar="R", help="Timed steps per solver and size.")] = 3,
     threads: Annotated[int, Option(metavar="N", help="Threads per solver; 0 leaves each its default.")] = 1,
     gamma: o.Gamma = None,
     uncertainty: o.Uncertainty = None,
     time_limit: o.TimeLimit = None,
     seed: o.Seed = None,
+    set_: o.Set = None,
     out: o.OutFolder = None,
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Time one checked step over a range of sizes. The time limit is 15 s by default."""
-    default_sizes, default_solvers = _DEFAULTS.get(model, _DEFAULTS["loop"])
-    given: dict[str, Any] = {"uncertainty": uncertainty, "time_limit": time_limit, "seed": seed}
-    given = {key: value for key, value in given.items() if value is not None}
-    if gamma is not None:
-        given["gamma"] = None if gamma.lower() == "none" else parse_value(gamma)
+    """Time one checked step of a case, or over a range of sizes. The time limit is 15 s by default."""
+    given: dict[str, Any] = {"uncertainty": uncertainty, "gamma": gamma}
+    if case is None:
+        if set_:
+            raise InputError("--set changes a case, so it needs one")
+        chosen, default_solvers = _DEFAULTS[arguments.choice("model", model, _DEFAULTS)]
+        chosen = chosen if sizes is None else _sizes(sizes, model)
+        given = {key: parse_value(value) for key, value in given.items() if value is not None}
+        given |= {"gamma": None} if (gamma or "").lower() == "none" else {}
+    else:
+        if sizes is not None or model != "loop":
+            raise InputError("a case has its own size and model; leave out --sizes and --model")
+        loaded = o.changed_case(case, set_, **given)
+        mpc, model = loaded.build(), "case"
+        system = getattr(mpc, "qp", mpc).system
+        chosen, given = [(system.n_x, system.n_u, len(system.vertices))], {"case": (mpc, loaded.initial_state())}
+        default_solvers = "structured,clarabel" if isinstance(mpc, RobustMPC) else "piqp"
+    given |= {key: value for key, value in (("time_limit", time_limit), ("seed", seed)) if value is not None}
     names = [name.strip() for name in (solvers or default_solvers).split(",")]
-    run = Benchmark(
-        model, default_sizes if sizes is None else _sizes(sizes, model), names, repeats, threads=threads, **given
-    )
+    run = Benchmark(model, chosen, names, repeats, threads=threads, **given)
     output.require_free([out / name for name in _FILES] if out else [], force)
     with progress_bar() as bar:
         for row in bar.track(run.run(), total=len(run.sizes) * len(run.solvers) * repeats):
@@ -59,7 +81,7 @@ def bench(
     show_table(*run.table())
     print()
     for solver, exponent in run.exponents().items():
-        print(f"{solver}: time grows as stations^{exponent:.1f}")
+        print(f"{solver}: time grows as {run.against}^{exponent:.1f}")
     print(f"{report['hardware']['processor']}, {report['hardware']['cores']} cores, threads: {threads or 'default'}")
     print(", ".join(f"{name} {number}" for name, number in report["versions"].items()))
     return None
@@ -73,12 +95,13 @@ def _sizes(given: str, model: str) -> list[Size]:
             for side in re.split("[xX×]", item)
         ]
         ranges = [range(int(m[1]), int(m[2] or m[1]) + 1, int(m[3] or 1)) for m in sides if m]
-        if len(sides) != 2 or len(ranges) != 2 or not 0 < len(ranges[0]) * len(ranges[1]) <= 10_000:
+        if not (len(sides) == len(ranges) == len(SIDES[model]) and 0 < prod(map(len, ranges)) <= 10_000):
+            like = ("4x2x16", "4:12:4x2x16") if model == "polytope" else ("18x14", "20:40:10x8:16:8")
             raise InputError(
-                f"sizes: {item!r} must be like 18x14, or a small grid first:last:step such as 20:40:10x8:16:8"
+                f"sizes: {item!r} must be like {like[0]}, or a small grid first:last:step such as {like[1]}"
             )
-        grid = list(product(ranges[0], ranges[1]))
-        sizes += [(n, m) for n, m in grid if m < n or model == "qp" or len(grid) == 1]
+        grid = list(product(*ranges))
+        sizes += [size for size in grid if size[1] < size[0] or model != "loop" or len(grid) == 1]
     return list(dict.fromkeys(sizes))
 
 

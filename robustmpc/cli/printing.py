@@ -1,5 +1,6 @@
 """Terminal output. Nothing here interprets markup, so users' text stays text."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,13 @@ from rich.table import Table
 from rich.text import Text
 
 from robustmpc.files.output import json_text
+
+
+def tolerate_any_console() -> None:
+    """A terminal that lacks γ must not turn a result into a crash."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def show_json(value: Any) -> None:

@@ -9,6 +9,7 @@ have a sign and drop out. What is left is one inequality that every design satis
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,13 @@ def _down(value: Any) -> float:
 
 def fits(spec: Specification, dual: DualPoint) -> bool:
     """Return whether a dual point has the shapes that a problem needs."""
+    shapes, coupled = _shapes(spec)
+    found = [L.shape[:-1] for L in (dual.decrease, dual.state, *dual.limits)]
+    return found == shapes and getattr(dual.coupling, "shape", ()) == coupled
+
+
+@lru_cache(4)
+def _shapes(spec: Specification) -> tuple[list[tuple[int, ...]], tuple[int, ...]]:
     n, count = spec.n_x, len(spec.vertices)
     q, matrices = 0 if spec.channels is None else len(spec.channels.Cx), count if spec.per_vertex else 1
     shapes: list[tuple[int, ...]] = [(count, matrices, 2 * n + q + spec.n_u), (matrices, n)]
@@ -63,9 +71,7 @@ def fits(spec: Specification, dual: DualPoint) -> bool:
         groups, rows, _ = limit.groups(limit.C).shape
         shapes.append((matrices, groups, rows) if limit.signal == "input" else (count, groups, rows + q))
     coupled = (matrices - 1, n + spec.n_u * (spec.gain is None), n) if spec.per_vertex else ()
-    return [L.shape[:-1] for L in (dual.decrease, dual.state, *dual.limits)] == shapes and np.shape(
-        dual.coupling
-    ) == coupled
+    return shapes, coupled
 
 
 def totals(

@@ -80,7 +80,7 @@ class Judge:
 
 def largest_entry(*arrays: Any) -> float:
     """Return the largest absolute value, or NaN if there is one."""
-    return float(np.abs(np.concatenate(arrays, axis=None)).max())
+    return float(np.maximum.reduce(np.abs(np.concatenate(arrays, axis=None))))
 
 
 def semidefinite_lift(weight: Array) -> Array | None:

@@ -162,7 +162,9 @@ class Checker:
     def _slack_if_feasible(self, given: Given, states: Any, inputs: Array) -> Array | None:
         stage, region, x = self.window.stage, self.window.terminal_set, _floats(states)
         slack, sizes, produced = self.slack(given, x, inputs)
-        inside = (slack >= -FEASIBILITY * sizes).all() and ((inputs >= stage.u_lower) & (inputs <= stage.u_upper)).all()
+        inside: Any = (slack >= -FEASIBILITY * sizes).all() and (
+            (inputs >= stage.u_lower) & (inputs <= stage.u_upper)
+        ).all()
         if not (inside and produced.max() < np.inf):
             return None
         if isinstance(region, Polytope):

@@ -61,11 +61,12 @@ class Loop:
 
     def limit_rows(self) -> Rows:
         rows, room, _ = self.limits(sized)
-        return Rows(*rows.reshape(2, -1, self.K.shape[1]), room)
+        values, terms = rows.reshape(2, -1, self.K.shape[1])
+        return Rows(values, terms, room)
 
     def image_rows(self, region: Polytope) -> Rows:
-        rows = sized(region.A[None]) @ self.matrices(sized)
-        return Rows(*rows.reshape(2, -1, region.n_x), np.tile(region.b, len(self.vertices)))
+        values, terms = (sized(region.A[None]) @ self.matrices(sized)).reshape(2, -1, region.n_x)
+        return Rows(values, terms, np.tile(region.b, len(self.vertices)))
 
     def judge(self, write: Any, *data: Any) -> Judge:
         largest = largest_entry(self._A, self._B, self.K, self.stage.rows, *self._weights, *data)

@@ -63,7 +63,8 @@ class Faces:
         import highspy
 
         self._T, self._deadline, self._size = T, deadline, T.shape[1]
-        self._solver, self._optimal = highspy.Highs(), highspy.HighsModelStatus.kOptimal
+        self._solver: Any = highspy.Highs()
+        self._optimal = highspy.HighsModelStatus.kOptimal
         for name, value in _OPTIONS.items():
             self._solver.setOptionValue(name, value)
         self._indices, zeros = np.arange(self._size, dtype=np.int32), np.zeros(self._size)
@@ -127,7 +128,7 @@ class Implier:
                 worst = np.inf if unseen is not None or not room[k] else found.value / room[k] - 1
             if worst > _CLEARLY_BROKEN:
                 break
-        used = max(int(weights.any(axis=0).nonzero()[0].max(initial=0)) + 1, 1)
+        used = max(int(np.flatnonzero(weights.any(axis=0)).max(initial=0)) + 1, 1)
         return Multipliers(faces[:, :used], weights[:, :used], witness)
 
     def _reach(self, row: Array, terms: Array, room: float) -> Reach:

@@ -10,6 +10,9 @@ from lmi.errors import InputError
 from lmi.formulations.data import Channels, Vertex
 from robustmpc.systems import arguments
 
+#: A step's time and memory grow with the vertices. Past this many, norm-bounded channels serve better.
+MAX_VERTICES = 4096
+
 
 class System:
     """What all systems share: matrices (A, B, Bw) at each of their `vertices`, and perhaps uncertain `channels`."""

@@ -1,7 +1,8 @@
 """One timed step, as run inside a benchmark's worker process."""
 
 import sys
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -10,9 +11,14 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.solution import Timing
-from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.metro import LoopLine, OpenLine
+from robustmpc.controllers.robust.step import Step
+from robustmpc.metro import OpenLine
+from robustmpc.timing import peers
+from robustmpc.timing.problems import Size, loop_controller, loop_state
 
+OWN_SOLVERS = ("structured", "piqp")
+#: A step is repeated until it has taken this many seconds in all, or has run this often.
+_SHORT, _MOST_CALLS = 0.25, 41
 _QP_CALLS = 20  # a QP step is too short to time alone
 
 
@@ -24,33 +30,75 @@ class Sample(NamedTuple):
     iterations: int
     value: float
     passed: bool
-    memory: float
+    memory: float = np.nan
+    #: The structured solver's path, or the form that a peer was given.
+    method: str = ""
 
 
-def loop_controller(size: tuple[int, int], uncertainty: str, gamma: Any, solver: str = "structured") -> RobustMPC:
-    """Return the controller of Li et al. (2016) on a loop of another size."""
-    return RobustMPC(LoopLine(*size).system(uncertainty), 0.1, 0.1, u_bounds=(-20, 25), gamma=gamma, solver=solver)
+class _Prepared:
+    """A worker times one controller with one solver."""
+
+    step: Callable[[Array], Sample]
 
 
-def loop_state(stations: int, seed: int, repeat: int) -> Array:
-    """The first state is the same for every seed; the others are delays of 2 to 7 s."""
-    return np.random.default_rng([seed, repeat]).uniform(2, 7, stations) if repeat else np.linspace(2, 7, stations)
+def suited_form(mpc: Any, x: Array, solver: str) -> str:
+    """Return the form that suits a peer on this problem."""
+    warm_up(solver)
+    return peers.best_form(mpc, x, solver)
 
 
-def loop_step(
-    size: tuple[int, int], solver: str, uncertainty: str, gamma: float | None, seed: int, repeat: int
-) -> Sample:
-    """Time a whole step of the structured solver, or a peer's one try at the same scaled problem, with its check."""
-    mpc, x = loop_controller(size, uncertainty, gamma, solver), loop_state(size[0], seed, repeat)
+def warm_up(solver: str) -> None:
+    """A tiny problem, in every form, pays for imports and first calls."""
+    peers.best_form(loop_controller((4, 2), "per-train", 10.0), loop_state(4, 0, 0), solver)
+
+
+def prepare(mpc: Any, solver: str, form: str, x: Array) -> None:
+    """Do what is done once per controller."""
+    if solver == peers.PARAMETRISED:
+        solve = peers.parametrised(mpc._spec)
+        solve(x)
+        _Prepared.step = partial(_parametrised_step, mpc, solve)
+    elif solver in OWN_SOLVERS:
+        loop_controller((4, 2), "per-train", 10.0).solve(loop_state(4, 0, 0))
+        _Prepared.step = partial(_own_step, mpc)
+    else:
+        warm_up(solver)
+        _Prepared.step = partial(_peer_step, mpc, solver, form)
+
+
+def timed_step(x: Array) -> Sample:
+    """Time one step. A short one is repeated, and the median stands for it."""
+    samples = [_Prepared.step(x)]
+    while len(samples) < _MOST_CALLS and sum(sample.seconds for sample in samples) < _SHORT:
+        samples.append(_Prepared.step(x))
+    return sorted(samples, key=lambda sample: sample.seconds)[(len(samples) - 1) // 2]._replace(memory=peak_memory())
+
+
+def _own_step(mpc: Any, x: Array) -> Sample:
     start = perf_counter()
-    if solver == "structured":
-        step = mpc.solve(x)
-        return Sample(perf_counter() - start, step.timing, step.iterations, step.cost_bound, True, peak_memory())
-    raise NotImplementedError
+    step = mpc.solve(x)
+    seconds = perf_counter() - start
+    if isinstance(step, Step):
+        return Sample(seconds, step.timing, step.iterations, step.cost_bound, True, method=step.path or "")
+    return Sample(seconds, Timing(solve=seconds), 0, step.cost, True)
+
+
+def _peer_step(mpc: Any, solver: str, form: str, x: Array) -> Sample:
+    start = perf_counter()
+    found = peers.one_try(mpc, x, solver, form)
+    return Sample(perf_counter() - start, *found, method=form)
+
+
+def _parametrised_step(mpc: Any, solve: Callable[[Array], float], x: Array) -> Sample:
+    """It has no check of its own, so it passes if its α is that of the checked step."""
+    start = perf_counter()
+    value = solve(x)
+    seconds = perf_counter() - start
+    return Sample(seconds, Timing(solve=seconds), 0, value, abs(value / mpc.solve(x).cost_bound - 1) < 1e-4)
 
 
 @cache
-def _open_line(size: tuple[int, int], solver: str) -> tuple[Any, float]:
+def _open_line(size: Size, solver: str) -> tuple[Any, float]:
     """Return a function from the state to the cost, and the time that it took to set up."""
     start, (stations, horizon) = perf_counter(), size
     line = OpenLine(np.resize([0.3, 0.3, 0.4, 0.5, 0.8, 0.6], stations), np.resize([0.01, 0.02, 0.1, 0.08], stations))
@@ -82,7 +130,7 @@ def _parametrised(line: OpenLine, horizon: int, solver: str) -> Any:
     return solve
 
 
-def qp_step(size: tuple[int, int], solver: str, seed: int, repeat: int) -> Sample:
+def qp_step(size: Size, solver: str, seed: int, repeat: int) -> Sample:
     """Time the median of several steps, each at a new state. A peer passes if its cost is that of the checked plan."""
     (solve, setup), rng, seconds = _open_line(size, solver), np.random.default_rng([seed, repeat]), []
     for _ in range(_QP_CALLS):

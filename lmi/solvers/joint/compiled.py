@@ -12,6 +12,7 @@ from lmi.solvers import path
 from lmi.solvers.joint.problem import JointClaim, JointPoint, JointProblem
 
 _STATUSES = ("optimal", "stalled", "cut off", "time limit")
+MOST_STACKS = 16  # as in the kernel
 _MOST_ITERATIONS = 80  # past this, the direct path's scaling is the more accurate
 #: Above this many unknowns per row of the inequalities, a solve costs far less than a factorisation.
 _REPEAT_CORRECTOR = 3

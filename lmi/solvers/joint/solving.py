@@ -15,7 +15,9 @@ from lmi.solvers.joint.problem import JointClaim, JointProblem
 from lmi.solvers.path import Stop, follow
 
 #: From this many unknowns on, the iterative path is several times the faster, which makes up for its looser bound.
-_ITERATIVE_FROM = 2000
+_ITERATIVE_FROM = 1200
+#: About 400 states and inputs together, where a step takes some ten minutes.
+_ITERATIVE_UP_TO = 81_000
 _FEWEST_STEPS, _MOST_STEPS = 1500, 30_000
 
 
@@ -32,7 +34,11 @@ class Method(NamedTuple):
 def paths(unknowns: int, orders: list[int], single: bool) -> list[str]:
     """Return the paths that fit in memory, the fastest first. `single` says that there is one large inequality."""
     has_kernel, direct = compiled.KERNEL is not None, memory("structured", unknowns, orders) <= MEMORY_LIMIT
-    if single and unknowns >= _ITERATIVE_FROM and memory("iterative", unknowns, orders) <= MEMORY_LIMIT:
+    if (
+        single
+        and _ITERATIVE_FROM <= unknowns <= _ITERATIVE_UP_TO
+        and memory("iterative", unknowns, orders) <= MEMORY_LIMIT
+    ):
         return ["iterative", "direct"][: 1 + direct]
     return ["compiled", "direct"][not has_kernel :] if direct else []
 
@@ -45,7 +51,7 @@ def _budget(problem: JointProblem) -> float:
 
 
 def follow_path(problem: JointProblem, path: str, stop: Stop) -> JointClaim:
-    if path == "compiled":
+    if path == "compiled" and len(problem.stacks) <= compiled.MOST_STACKS:
         return compiled.follow(problem, stop)
     start = perf_counter()
     program = IterativeProgram(problem, stop, _budget(problem)) if path == "iterative" else DirectProgram(problem)

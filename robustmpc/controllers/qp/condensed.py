@@ -101,10 +101,10 @@ class Condensed:
         """Return the plan of these moves, unrounded and unclipped, as a base for others."""
         checker, stage, region = self._checker, self._checker.window.stage, self._checker.window.terminal_set
         states, inputs = checker.steer(given, moves, real=False)
-        last, (slack, sizes, _) = Exact.of(states[-1]), checker.slack(given, states, inputs)
+        last, (slack, terms, _) = Exact.of(states[-1]), checker.slack(given, states, inputs)
         u, ends = Exact.of(inputs).rounded(), np.tile([[stage.u_upper], [stage.u_lower]], (1, len(slack), 1))
         room = [slack, stage.u_upper - u, u - stage.u_lower]
-        sizes = [np.where(stage.room != 0, np.abs(stage.room), sizes), _INPUT_EASING * np.abs(ends)]
+        sizes = [np.where(stage.room != 0, np.abs(stage.room), terms), _INPUT_EASING * np.abs(ends)]
         if isinstance(region, Polytope):
             room.append(region.b - (region.A @ last).rounded())
             sizes.append(np.abs(region.b) + (region.b == 0) * (np.abs(region.A) @ np.abs(last.rounded())))

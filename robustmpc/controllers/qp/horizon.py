@@ -126,8 +126,8 @@ class Horizon:
         if condensed.is_practical(tools.window):
             try:
                 for moves, prices in tools.condensed.proposals(given):
-                    plan = (None, None) if moves is None else tools.careful.steer(given, moves, real=True)
-                    yield tools.careful, *plan, prices
+                    states, inputs = (None, None) if moves is None else tools.careful.steer(given, moves, real=True)
+                    yield tools.careful, states, inputs, prices
             except (np.linalg.LinAlgError, OverflowError):
                 pass
         if form.ball is None:

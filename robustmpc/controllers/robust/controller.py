@@ -234,7 +234,8 @@ class RobustMPC(ReadOnly):
                 if not design_holds(certificate):
                     return None
         fallback = None if answer.method.solver == self.solver else search.failures[0]
-        return step_of(certificate, answer.method.solver, fallback, answer.iterations, gap, search.timing)
+        path = answer.method.path if answer.method.solver == "structured" else None
+        return step_of(certificate, answer.method.solver, fallback, answer.iterations, gap, search.timing, path)
 
     def _smallest(self, deadline: Deadline) -> feasibility.Attenuation:
         if self._attenuation is None:
@@ -280,6 +281,9 @@ class RobustMPC(ReadOnly):
             if not deadline.passed and self._try(x, gamma, deadline) is not None:
                 return f"gamma={'None' if gamma is None else f'{gamma:.4g}'} would work, or "
         return ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_workspaces": {}}
 
     def __repr__(self) -> str:
         return f"RobustMPC({self.system!r}, gamma={self.gamma}, solver={self.solver!r})"

@@ -36,6 +36,8 @@ class Step:
         Seconds: `build`, `solve`, `check` and `total`.
     lower_bound : float or None
         No design has a cost bound below this, by a checked dual point. None if no dual point passed the check.
+    path : str or None
+        The structured solver's path: "compiled", "direct", "iterative" or, with one P per vertex, "general".
     """
 
     u: Array
@@ -50,14 +52,21 @@ class Step:
     gap: float
     timing: Timing = field(repr=False)
     lower_bound: float | None = None
+    path: str | None = None
 
 
 def step_of(
-    certificate: Certificate, solver: str, fallback: str | None, iterations: int, gap: float, timing: Timing
+    certificate: Certificate,
+    solver: str,
+    fallback: str | None,
+    iterations: int,
+    gap: float,
+    timing: Timing,
+    path: str | None = None,
 ) -> Step:
     design, P = certificate.design, certificate.design.lyapunov[0]
     if len(design.lyapunov) > 1:
         deviation = certificate.state - certificate.specification.x_centre
         P = max(design.lyapunov, key=lambda P: deviation @ P @ deviation)
-    found = (solver, fallback, iterations, gap, timing, certificate.lower_bound)
+    found = (solver, fallback, iterations, gap, timing, certificate.lower_bound, path)
     return Step(certificate.u, design.K, P, design.level, design.gamma, certificate, *found)

@@ -145,7 +145,8 @@ class Search:
         form = self.workspace.formulation(self._roles)
         for path in self.workspace.paths:
             self._solve(form, Method(path=path), suspicious=not persist)
-            if self._is_over() or (self._converged and not self._passed):
+            # The direct path is the most accurate, so it gets the last word on a design that fails its check.
+            if self._is_over():
                 break
         for moves in range(_MOVES + 1):
             if self._converged and not self._passed:
@@ -162,10 +163,11 @@ class Search:
         for turn, margin in enumerate(margins):
             if self.deadline.passed:
                 return
+            retried = self.best is not None
             self._solve(form, Method(solver, margin=margin, precise=turn > 0))
             if self._passed and self.goal.bounded and not self.bound:
                 self._seek_bound(solver)
-            if self._passed and (self.gap <= 2 * GAP_TARGET or not self.goal.bounded or turn > 0):
+            if self._passed and (self.gap <= 2 * GAP_TARGET or not self.goal.bounded or retried):
                 return
             form = self._moved(form) or form
 

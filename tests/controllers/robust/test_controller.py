@@ -191,7 +191,7 @@ def test_a_scalar_system_is_feasible_exactly_up_to_its_analytic_limit():
         (lambda: angular(u_bounds=(1, 2)), "u_bounds must have 0 strictly inside"),
         (lambda: angular(gamma=2), "needs a disturbance"),
         (lambda: loop(gamma=-1), "gamma must be"),
-        (lambda: loop(200, 150), "GB, above the limit"),
+        (lambda: loop(250, 180), "GB, above the limit"),
         (lambda: rm.RobustMPC(rm.PolytopicSystem(ANGULAR), [[1, 2], [2, 1]], 1), "Q must be positive semidefinite"),
         (lambda: rm.RobustMPC(rm.PolytopicSystem(ANGULAR), [[1, 0.5], [0, 1]], 1), "Q must be symmetric"),
         (lambda: rm.PolytopicSystem([ANGULAR[0], TWO_MASS[0]]), r"A of vertices\[1\] must have shape \(2, 2\)"),

@@ -7,7 +7,8 @@
 
 #include "path.h"
 
-enum { L_PART, R_PART, U_PART, OWNERS, WEIGHTS, DUALS, PARTS, MOST_STACKS = 16, ALIGNMENT = 8 };
+enum { L_PART, R_PART, U_PART, OWNERS, WEIGHTS, DUALS, PARTS };
+enum { MOST_STACKS = 16, ALIGNMENT = 8 };
 
 /* The arrays of one call. Each stack has the five of lmi.solvers.joint.problem.Stack, and one for its duals. */
 typedef struct {
@@ -42,7 +43,8 @@ static bool view_of(PyObject *array, Py_buffer *view, int dimensions, bool outpu
     if (PyObject_GetBuffer(array, view, output ? PyBUF_C_CONTIGUOUS | PyBUF_RECORDS : PyBUF_RECORDS_RO) != 0) {
         return false;
     }
-    bool typed = view->itemsize == 8 && (whole ? strchr("lq", view->format[0]) != NULL : view->format[0] == 'd');
+    const char *type = view->format + strspn(view->format, PY_LITTLE_ENDIAN ? "@=<" : "@=>");
+    bool typed = view->itemsize == 8 && (whole ? *type == 'l' || *type == 'q' : *type == 'd');
     if (!typed || view->ndim != dimensions) {
         PyErr_SetString(PyExc_TypeError, "an array has the wrong type or number of dimensions");
         return false;
@@ -79,7 +81,8 @@ static bool read_arrays(Arrays *arrays, PyObject *stacks, PyObject *duals, PyObj
                arrays->factor.shape[1] == p && arrays->scalars.shape[0] == scalars;
     for (Index k = 0; fit && k < arrays->count; k++) {
         for (int part = 0; part < PARTS; part++) {
-            PyObject *array = part == DUALS ? PyTuple_GetItem(duals, k) : PyTuple_GetItem(PyTuple_GetItem(stacks, k), part);
+            PyObject *array =
+                part == DUALS ? PyTuple_GetItem(duals, k) : PyTuple_GetItem(PyTuple_GetItem(stacks, k), part);
             int dimensions = part == OWNERS || part == WEIGHTS ? 2 : 3;
             if (!array || !view_of(array, &arrays->stacks[k][part], dimensions, part == DUALS, part == OWNERS)) {
                 return false;
@@ -225,7 +228,8 @@ static bool store(const State *state, const Arrays *arrays, bool with_duals) {
 
 /* Return false if there is not enough memory. */
 static bool run(const Arrays *arrays, const Stop *stop, double slack, double dual, Outcome *outcome) {
-    State state = {.p = arrays->factor.shape[0], .scalars = arrays->cost.shape[0], .cost = arrays->cost.buf, .count = 1};
+    State state = {
+        .p = arrays->factor.shape[0], .scalars = arrays->cost.shape[0], .cost = arrays->cost.buf, .count = 1};
     state.packed = state.p * (state.p + 1) / 2;
     state.unknowns = state.packed + state.scalars;
     for (Index s = 0; s < arrays->count; s++) {

@@ -203,9 +203,9 @@ static Outcome follow(State *state, const Stop *stop) {
             idle = measures[k] < 0.8 * records[k] ? 0 : idle;
             records[k] = fmin(records[k], measures[k]);
         }
-        outcome.status = now() - start > stop->seconds                ? TIME_LIMIT
+        outcome.status = now() - start > stop->seconds               ? TIME_LIMIT
                          : bound > stop->cutoff && !outcome.feasible ? CUT_OFF
-                                                                      : STALLED;
+                                                                     : STALLED;
         if (outcome.status != STALLED || idle > PATIENCE || outcome.iterations >= stop->iterations ||
             !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
             return outcome;

@@ -1,0 +1,57 @@
+"""One bank of problems, for each of the structured solver's three paths."""
+
+import numpy as np
+import pytest
+from examples import cart_pole, lags, loop, masses
+
+import robustmpc as rm
+from lmi.solvers.joint import compiled
+from robustmpc.controllers.robust import synthesis
+from robustmpc.metro import LoopLine
+
+
+def known(plant, Q, **options):
+    return lambda **more: rm.RobustMPC(plant, Q, 1, **options, **more)
+
+
+_, LAG_WEIGHT, LAG_STATE = lags([1, 2, 3], 0.01)
+BANK = {
+    "slack limits": (loop, np.linspace(0.2, 0.7, 6)),
+    "binding limits": (loop, np.array([0, 0, 0, 25, 0, 0])),
+    "the paper's uncertainty": (lambda **more: loop(uncertainty="paper", gamma=3.5, **more), np.linspace(2, 7, 6)),
+    "masses": (known(masses(3, 0.2), 1, u_bounds=(-0.5, 0.5)), np.array([1.0, 0, 0, 0, 0, 0])),
+    "cart-pole": (known(cart_pole(0.01), [1, 0, 0, 0], u_bounds=(-3, 3)), np.array([1, 0, 0.05, 0])),
+    "lags": (known(lags([1, 2, 3], 0.01)[0], LAG_WEIGHT), LAG_STATE),
+}
+
+
+@pytest.fixture(params=["compiled", "direct", "iterative"])
+def path(request, monkeypatch):
+    if request.param == "compiled" and compiled.KERNEL is None:
+        pytest.skip("the kernel is not built")
+    monkeypatch.setattr(synthesis, "paths", lambda *_: [request.param])
+    return request.param
+
+
+@pytest.mark.parametrize("name", BANK)
+def test_a_step_has_the_cost_that_clarabel_finds(name, path):
+    build, x = BANK[name]
+    step = build().solve(x)
+    assert (step.path, step.certificate.check(exact=True).verdict) == (path, "proved")
+    assert step.cost_bound == pytest.approx(build(solver="clarabel").solve(x).cost_bound, rel=2e-5)
+    assert 0 <= step.gap < (1e-3 if path == "iterative" else 1e-5)
+
+
+def test_the_smallest_gamma_and_the_largest_multiple_are_the_published_ones(path):
+    found = rm.min_attenuation(LoopLine(18, 14).system(), 0.1, 0.1)
+    assert found.lower_bound <= found.gamma == pytest.approx(2.630, abs=1e-3)
+    assert loop(18, 14, gamma=2.9).largest_multiple(np.eye(18)[10]) == pytest.approx(40.6, abs=0.05)
+
+
+def test_a_long_line_takes_the_iterative_path_and_falls_back_when_that_gives_up(monkeypatch):
+    x = np.linspace(2, 7, 30)
+    first = loop(30, 20, gamma=5.0).solve(x)
+    monkeypatch.setattr("lmi.solvers.joint.solving._budget", lambda _: 10)
+    second = loop(30, 20, gamma=5.0).solve(x)
+    assert (first.path, second.path) == ("iterative", "direct")
+    assert first.cost_bound == pytest.approx(second.cost_bound, rel=2e-5)
