@@ -28,6 +28,10 @@ class AccuracyWarning(UserWarning):
     """A result holds, but is not shown to be near the best one."""
 
 
+class InputNote(UserWarning):
+    """Input was read, but perhaps not as it was meant."""
+
+
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """Return the error for a name that is not among `choices`, with the nearest one if any is close."""
     by_lower = {choice.lower(): choice for choice in choices}

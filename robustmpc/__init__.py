@@ -8,6 +8,7 @@ from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.feasibility import min_attenuation
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.files.certificates import load_certificate, load_table, save
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.report import Report
@@ -44,6 +45,7 @@ __all__ = [
     "SolverError",
     "Step",
     "TimeVaryingSystem",
+    "TubeMPC",
     "analyse_gain",
     "closed_loop",
     "load_case",

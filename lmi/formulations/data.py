@@ -1,11 +1,12 @@
 """The data of a robust-control problem and of its answer, as plain arrays."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import EPS, Array
 
 
 class Vertex(NamedTuple):
@@ -52,8 +53,30 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
+class Bound:
+    """A signal is centre + radii·ξ, where each |ξᵢ| ≤ 1 or, if `euclidean`, |ξ| ≤ 1."""
+
+    centre: Array
+    radii: Array
+    euclidean: bool = False
+
+    def reach(self, rows: Array) -> Array:
+        """Return how far each row's value can move from that at the centre."""
+        return np.linalg.norm(rows * self.radii, ord=2 if self.euclidean else 1, axis=-1)
+
+    def holds(self, value: Array) -> bool:
+        distance = np.abs(value - self.centre) - 1e-12 * (np.abs(self.centre) + self.radii)
+        return bool(((np.linalg.norm(distance.clip(0)) if self.euclidean else distance) <= self.radii).all())
+
+
+@dataclass(frozen=True, eq=False)
 class Specification:
-    """A system, weights and limits. With `gamma`, the cost gains |Cz·x|² and the gain from w to Cz·x is bounded."""
+    """A system, weights and limits. With `gamma`, the cost gains |z|², and the gain from w to z is bounded.
+
+    z is Cz·x + Dz·u. With `disturbance`, the limits hold for every such w. The centre must be an equilibrium under its
+    centre, unless there is a `drift`: a constant that adds to the next state. What the centre then misses of being an
+    equilibrium counts as one more disturbance. With `free_move`, the first input need not be K·x.
+    """
 
     vertices: tuple[Vertex, ...]
     channels: Channels | None
@@ -66,6 +89,10 @@ class Specification:
     limits: tuple[Limit, ...] = ()
     per_vertex: bool = False
     gain: Array | None = None
+    Dz: Array | None = None
+    disturbance: Bound | None = None
+    drift: Array | None = None
+    free_move: bool = False
 
     @property
     def n_x(self) -> int:
@@ -79,12 +106,65 @@ class Specification:
     def state_weight(self) -> Array:
         return self.Q if self.gamma is None else self.Q + self.Cz.T @ self.Cz
 
+    @property
+    def input_weight(self) -> Array:
+        return self.R if self.gamma is None or self.Dz is None else self.R + self.Dz.T @ self.Dz
+
+    def plain(self) -> "Specification":
+        """Return the problem without limits, and without all that matters only to them."""
+        centres = {} if self.disturbance is None else {"x_centre": 0 * self.x_centre, "u_centre": 0 * self.u_centre}
+        return replace(self, limits=(), disturbance=None, drift=None, free_move=False, **centres)  # type: ignore[arg-type]
+
+    def groups(self) -> Array:
+        """Return which columns of `pushes` belong to each group of disturbances. A group has a length of at most 1."""
+        assert self.disturbance is not None
+        count = int(np.count_nonzero(self.disturbance.radii))
+        owners = np.arange(count) * (not self.disturbance.euclidean)
+        owners = np.append(owners, [owners.max(initial=-1) + 1] * (self.drift is not None))
+        return 1.0 * (owners == np.arange(owners.max() + 1)[:, None])
+
+    def pushes(self, number: Callable[[Array], Any] = np.asarray) -> Any:
+        """Return, for each vertex, what each disturbance at its largest adds to the next state and the channels' q."""
+        assert self.disturbance is not None
+        n, c, (centre, radii) = self.n_x, self.channels, (self.disturbance.centre, self.disturbance.radii)
+        leaving = np.zeros((0, n + self.n_u + len(radii))) if c is None else np.hstack([c.Cx, c.Cu, c.Cw])
+        rows = np.array([np.vstack([np.hstack(vertex), leaving]) for vertex in self.vertices])
+        columns = np.pad(np.diag(radii)[:, radii > 0], ((n + self.n_u, 0), (0, int(self.drift is not None))))
+        if self.drift is None:
+            return number(rows) @ number(columns[None])
+        columns[:, -1] = np.concatenate([self.x_centre, self.u_centre, centre])
+        own = np.zeros((2, 1, rows.shape[1], columns.shape[1]))
+        own[:, 0, :n, -1] = self.drift, -self.x_centre
+        return number(rows) @ number(columns[None]) + number(own[0]) + number(own[1])
+
+    def radii(self, limit: Limit) -> Array:
+        """Return how far each row of a limit may move with the state, once the disturbance has had its share.
+
+        That share is rounded up. A channel passes w on with a gain of at most 1.
+        """
+        radii = limit.radii(self.x_centre, self.u_centre)
+        if self.disturbance is None or limit.signal == "input":
+            return radii
+        n, c, groups = self.n_x, self.channels, self.groups().T
+        pushes, terms = self.pushes(), self.pushes(np.abs)
+        error = 4 * EPS * (2 * n + self.n_u + len(self.disturbance.radii) + 8) * terms
+        direct = np.abs(limit.C @ pushes[:, :n]) + np.abs(limit.C) @ error[:, :n]
+        share = np.sqrt(np.square(limit.groups(direct)).sum(axis=2) @ groups).sum(axis=2).max(axis=0)
+        if c is not None:
+            leaving = np.add.reduceat(np.square(np.abs(pushes[0, n:]) + error[0, n:]), np.cumsum((0, *c.q_sizes[:-1])))
+            entering = np.square(limit.groups(np.abs(limit.C) @ np.abs(c.H))).sum(axis=1)
+            entering = np.add.reduceat(entering, np.cumsum((0, *c.p_sizes[:-1])), axis=1)
+            share = share + np.sqrt(entering) @ np.sqrt(leaving @ groups).sum(axis=1)
+        return radii - share * (1 + 1e-12) - 2 * EPS * np.abs(radii) * (share > 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """A gain with what proves it: Lyapunov matrices, their level, and the multipliers of the channels.
 
     `limit_multipliers` has a row of multipliers for each next-state limit of a norm-bounded system, in order.
+    `shares` has the λ of each group of disturbances, and `move` a free first input, less the centre's.
+    `extra_multipliers` serve the inequality of either.
     """
 
     K: Array
@@ -93,6 +173,9 @@ class Design:
     gamma: float | None
     multipliers: Array
     limit_multipliers: Array
+    shares: Array | None = None
+    move: Array | None = None
+    extra_multipliers: Array | None = None
 
     def __post_init__(self) -> None:
         for matrix in (self.K, *self.lyapunov, self.multipliers, self.limit_multipliers):
@@ -114,9 +197,15 @@ class DualPoint:
         limit is one group, and any other has a group per row. The channels' outputs come first in a next-state limit.
     coupling : ndarray, shape (matrices - 1, n_x + n_u, n_x), or None
         With one Lyapunov matrix per vertex, the price of sharing one gain.
+    invariance : ndarray, shape (vertices, rows, any), or None
+        Under a disturbance, for the rows of the next state and of the channels' outputs.
+    contractions : (low, high)
+        The range of λ that it speaks of.
     """
 
     decrease: Array
     state: Array
     limits: tuple[Array, ...] = ()
     coupling: Array | None = None
+    invariance: Array | None = None
+    contractions: tuple[float, float] = (0.0, 1.0)

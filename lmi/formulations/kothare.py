@@ -9,6 +9,7 @@ F stacks [A B], the channels' outputs and the roots of the weights, and v stacks
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from time import perf_counter
 from typing import NamedTuple
@@ -32,7 +33,7 @@ class Roles(NamedTuple):
     """Which scalar stands for α, for α/γ², and for a factor on the limits' squares. Scalar 0 is the objective.
 
     A level of None leaves out the cost and γ, and `price` multiplies the cost. With `eased`, scalar 0 is instead the
-    amount by which the decrease may fail.
+    amount by which the decrease may fail. `reach` stands for a factor on the state's square.
     """
 
     level: int | None
@@ -41,6 +42,7 @@ class Roles(NamedTuple):
     sign: float = 1.0
     price: float = 1.0
     eased: bool = False
+    reach: int = FIXED
 
 
 class Posed(NamedTuple):
@@ -58,6 +60,8 @@ class Posed(NamedTuple):
     margin: Array | None = None
     #: Whether the ellipsoid must hold each column, and not the ellipsoid whose axes they are.
     apart: bool = False
+    #: Under a disturbance, λ twice. A range gives a problem that any λ in it would solve.
+    contractions: tuple[float, float] = (0.0, 1.0)
 
 
 class Iterate(NamedTuple):
@@ -91,6 +95,8 @@ def dimensions(spec: Specification) -> tuple[int, list[int]]:
         if limit.signal == "next state":
             unknowns, groups, rows = unknowns + groups * scalars, groups * count, rows + q
         orders += [rows] * groups
+    if spec.disturbance is not None or spec.free_move:
+        unknowns, orders = unknowns + scalars + spec.vertices[0].Bw.shape[1] + p, orders + orders[:count]
     return unknowns, orders
 
 
@@ -112,8 +118,7 @@ class Formulation:
         self.changes = np.array([self._rows(A, B, of_state=True) for A, B, _ in spec.vertices])
         self._decrease = self._decrease_stack()
         self._limits = [self._limit_stack(limit) for limit in spec.limits]
-        self._cost = roles.sign * np.eye(1, self._scalars)[0]
-        self._one_state = (np.full((1, 1), FIXED), -np.ones((1, 1)))
+        self._one_state = (np.full((1, 1), roles.reach), -np.ones((1, 1)))
 
     def _rows(self, on_x: Array | None, on_u: Array | None, *, of_state: bool = False) -> Array:
         count = len(on_x if on_x is not None else on_u)  # type: ignore[arg-type]
@@ -155,13 +160,20 @@ class Formulation:
         owners = np.concatenate([np.repeat(own, c.q_sizes), np.repeat(own, c.p_sizes)])
         return columns, owners, np.repeat([1.0, -1.0], [sum(c.q_sizes), sum(c.p_sizes)])
 
+    def _cost_rows(self) -> Array:
+        """Return a root of the stage cost, as rows on (x, u)."""
+        spec = self.spec
+        if self.roles.level is None:
+            return np.zeros((0, self.n + spec.n_u))
+        if spec.gamma is None or spec.Dz is None:
+            return block_diag(root(spec.state_weight), root(spec.R))
+        output = np.hstack([spec.Cz, spec.Dz])
+        return root(block_diag(spec.Q, spec.R) + output.T @ output)
+
     def _decrease_stack(self) -> Stack:
         spec, V, n, q, c = self.spec, self.coordinates.V, self.n, len(self._outputs), self.spec.channels
-        halves = [np.zeros((0, size)) for size in (n, spec.n_u)]
-        if self.roles.level is not None:
-            halves = [root(spec.state_weight), root(spec.R)]
-        share = np.sqrt(self.roles.price)
-        priced = share * np.vstack([self._rows(halves[0], None), self._rows(None, halves[1])])
+        half, share = self._cost_rows(), np.sqrt(self.roles.price)
+        priced = share * self._rows(half[:, :n], half[:, n:])
         identity, outputs, used = np.eye(n + q + len(priced)), self._outputs, np.zeros(0, bool)
         level = FIXED if self.roles.level is None else self.roles.level
         parts = [(identity[:, n + q :], np.full(len(priced), level), np.ones(len(priced)))]
@@ -172,9 +184,7 @@ class Formulation:
             used = parts[-1][1][:q] != FIXED
         others = np.vstack([used[:, None] * outputs, priced])
         # The check has Q·L where the solver has Q^½·L, so that it needs no root.
-        self._dual_map = block_diag(
-            V.T, np.diag(used / self._q_unit), *(share * _right_inverse(half) for half in halves)
-        )
+        self._dual_map = block_diag(V.T, np.diag(used / self._q_unit), share * _right_inverse(half))
         U, owners, weights = (np.concatenate(group, axis=-1) for group in zip(*parts, strict=True))
         columns = [U] * len(spec.vertices)
         if self._gamma is not None:
@@ -186,22 +196,24 @@ class Formulation:
         # X - F·Ξ·F' is -(F - E)·Ξ·(F + E)', symmetrised. In this form a slow plant's terms do not cancel.
         difference = np.array([np.vstack([change, others]) for change in self.changes])
         total = difference + 2 * identity[:, :n] @ self._E
-        return Stack(-difference, total, np.array(columns), *_tiled(len(columns), owners, weights))
+        return Stack(-difference, total, np.array(columns), *tiled(len(columns), owners, weights))
+
+    def _limited_rows(self, limit: Limit) -> Array:
+        """Return a limit's signal as rows on (x̃, ũ): once for an input, and at each vertex for the next state."""
+        if limit.signal == "input":
+            return self._rows(None, limit.C)[None]
+        return self._rows(limit.C, None)[:, : self.n] @ (self.changes + self._E)
 
     def _limit_stack(self, limit: Limit) -> tuple[Stack, Array, Array]:
         """Return the stack for a size of 1, which of its columns hold the radius, and the factor on each row."""
         spec, c = self.spec, self.spec.channels
-        if limit.signal == "input":
-            rows = self._rows(None, limit.C)[None]
-        else:
-            rows = self._rows(limit.C, None)[:, : self.n] @ (self.changes + self._E)
-        rows = limit.groups(rows)
-        radii = limit.groups(limit.radii(spec.x_centre, spec.u_centre)[:, None])
+        rows = limit.groups(self._limited_rows(limit))
+        radii = limit.groups(spec.radii(limit)[:, None])
         norms = np.abs(rows).max(axis=(2, 3), keepdims=True)
         norms = np.where(norms > 0, norms, radii[:, :1])
         size, units = rows.shape[2], np.broadcast_to(1 / norms, (*rows.shape[:3], 1))
         rows, U = (rows * units).reshape(-1, size, self.p), (radii * units * np.eye(size)).reshape(-1, size, size)
-        owners, weights = _tiled(len(rows), np.full(size, self.roles.widening), np.ones(size))
+        owners, weights = tiled(len(rows), np.full(size, self.roles.widening), np.ones(size))
         if limit.signal == "next state" and c is not None:
             q = len(self._outputs)
             identity = np.eye(q + size)
@@ -215,6 +227,10 @@ class Formulation:
             rows = identity[:, :q] @ (used * self._outputs) + identity[:, q:] @ rows
             units = identity[:, :q] @ (used / self._q_unit[:, None]) + identity[:, q:] @ units
         return Stack(-rows, rows, U, owners, weights), np.arange(U.shape[2]) < size, units
+
+    @cached_property
+    def _cost(self) -> Array:
+        return self.roles.sign * np.eye(1, self._scalars)[0]
 
     @cached_property
     def nearest_limit(self) -> float:
@@ -232,24 +248,32 @@ class Formulation:
             unit = posed.limit_size * spare
             stacks.append(Stack(L, R, U / (unit if radius[-1] else np.where(radius, unit, 1.0)), owners, weights))
         if posed.states is not None:
-            scaled = (self.coordinates.V @ posed.states * (spare / posed.size))[None]
-            if scaled.shape[2] == 1:
-                stacks.append(Stack(self._E, self._E, scaled, *self._one_state))
-            else:
-                scaled = scaled.transpose(2, 1, 0) if posed.apart else scaled
-                E, width = np.tile(self._E, (len(scaled), 1, 1)), scaled.shape[2]
-                stacks.append(Stack(E, E, scaled, *_tiled(len(scaled), np.full(width, FIXED), -np.ones(width))))
+            stacks.append(self._state_stack(posed, spare))
+        stacks += self._further(posed)
         if posed.outer is not None:
             factor = np.linalg.inv(np.linalg.cholesky(self.coordinates.quadratic(posed.outer))).T / posed.size
-            stacks.append(Stack(-self._E, self._E, factor[None], *_tiled(1, np.full(self.n, FIXED), np.ones(self.n))))
+            stacks.append(Stack(-self._E, self._E, factor[None], *tiled(1, np.full(self.n, FIXED), np.ones(self.n))))
         # A dual matrix sums the state's trajectory, and grows with the price of the limits.
         tightness = min(max(1.0, posed.limit_size / self.nearest_limit), _TIGHTEST)
         return JointProblem(tuple(stacks), self._cost, max(1.0, self.coordinates.memory / 3) * tightness**2, self.n)
 
+    def _state_stack(self, posed: Posed, spare: float) -> Stack:
+        assert posed.states is not None
+        scaled = (self.coordinates.V @ posed.states * (spare / posed.size))[None]
+        if scaled.shape[2] == 1:
+            return Stack(self._E, self._E, scaled, *self._one_state)
+        scaled = scaled.transpose(2, 1, 0) if posed.apart else scaled
+        E, width = np.tile(self._E, (len(scaled), 1, 1)), scaled.shape[2]
+        return Stack(E, E, scaled, *tiled(len(scaled), np.full(width, FIXED), -np.ones(width)))
+
+    def _further(self, posed: Posed) -> list[Stack]:
+        """Return the inequalities that a variant adds."""
+        return []
+
     def _with_margin(self, margin: Array) -> Stack:
         L, R, U, owners, weights = self._decrease
         rows = np.tile(self._rows(np.diag(np.sqrt(margin)), None), (len(L), 1, 1))
-        more = _tiled(len(L), np.full(self.n, FIXED), np.ones(self.n))
+        more = tiled(len(L), np.full(self.n, FIXED), np.ones(self.n))
         U = np.array([block_diag(columns, np.eye(self.n)) for columns in U])
         return Stack(
             np.hstack([L, -rows]), np.hstack([R, rows]), U, np.hstack([owners, more[0]]), np.hstack([weights, more[1]])
@@ -268,7 +292,7 @@ class Formulation:
             claim.status,
             [partial(self._iterate, point) for point in claim.points],
             None if claim.last is None else partial(self._iterate, claim.last),
-            None if claim.factors is None else self.dual(claim.factors),
+            None if claim.factors is None or self.spec.free_move else self.dual(claim.factors),
             claim.iterations,
             built + claim.timing,
         )
@@ -310,11 +334,18 @@ class Formulation:
         return Design(
             self.gain(iterate),
             tuple([symmetrised(alpha * (half.T @ half)) for half in halves]),
-            alpha * posed.limit_size * posed.limit_size / values[roles.widening],
+            float(alpha * posed.limit_size * posed.limit_size / values[roles.widening]),
             None if self._gamma is None else self._gamma * (alpha / values[roles.disturbance]) ** 0.5,
             multipliers[0],
             multipliers[1:],
         )
+
+    def _with_extra_multipliers(self, design: Design) -> Design:
+        """A variant's multipliers were the last to be made."""
+        if self.spec.channels is None:
+            return design
+        *limits, extra = design.limit_multipliers
+        return replace(design, limit_multipliers=design.limit_multipliers[: len(limits)], extra_multipliers=extra)
 
     def dual(self, factors: Sequence[Array], coupling: Array | None = None) -> DualPoint:
         """Return the dual point in the user's coordinates, from the factors of each stack's dual matrices."""
@@ -335,7 +366,7 @@ class Formulation:
         return DualPoint(decrease.reshape(-1, matrices, *decrease.shape[1:]), state, tuple(limits), coupling)
 
 
-def _tiled(count: int, owners: Array, weights: Array) -> tuple[Array, Array]:
+def tiled(count: int, owners: Array, weights: Array) -> tuple[Array, Array]:
     return np.tile(owners.astype(np.int64), (count, 1)), np.tile(weights.astype(float), (count, 1))
 
 

@@ -41,7 +41,7 @@ class Coordinates:
     def of(cls, spec: Specification, V: Array, gain: Array, memory: float) -> Coordinates:
         """Return the coordinates of x̃ = V·x and this gain, with each input sized by what it costs."""
         push = np.mean([np.square(V @ B).sum(axis=0) for _, B, _ in spec.vertices], axis=0)
-        curvature = np.diag(spec.R) + push
+        curvature = np.diag(spec.input_weight) + push
         identity = np.eye(len(V))
         precise = len(V) <= PRECISE_STATES and np.linalg.cond(V / np.linalg.norm(V, axis=0)) > _FLOAT_CONDITION
         T = solve(Precise(V) if precise else V, identity)
@@ -54,7 +54,7 @@ class Coordinates:
         for A, B in [mean, spec.vertices[0][:2]][: len(spec.vertices)]:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 return cls.of(spec, *_nominal_design(spec, A, B))
-        weights = state_weights(mean[0], mean[1], spec.state_weight, spec.R)
+        weights = state_weights(mean[0], mean[1], spec.state_weight, spec.input_weight)
         gain = np.zeros((spec.n_u, spec.n_x)) if spec.gain is None else spec.gain
         return cls.of(spec, np.diag(np.sqrt(weights)), gain, 1.0)
 
@@ -83,16 +83,16 @@ class Coordinates:
 
 def _nominal_design(spec: Specification, A: Array, B: Array) -> tuple[Array, Array, float]:
     """Return V, K and the memory of a design whose weight is Q, made just definite enough."""
-    Q = spec.state_weight
-    weights = state_weights(A, B, Q, spec.R)
-    R = spec.R + np.diag(_FAINT * diagonal_scale(spec.R + np.diag(weights @ B**2)) ** 2)
+    Q, priced = spec.state_weight, spec.input_weight
+    weights = state_weights(A, B, Q, priced)
+    R = priced + np.diag(_FAINT * diagonal_scale(priced + np.diag(weights @ B**2)) ** 2)
     extra = _FAINT * weights
     for _ in range(2):
         if spec.gain is None:
             P, K = regulator(A, B, Q + np.diag(extra), R)
         else:
             K, number = spec.gain, Precise if len(A) <= PRECISE_STATES else np.asarray
-            P = lyapunov(number(A) + number(B) @ K, number(Q + K.T @ spec.R @ K + np.diag(extra)))
+            P = lyapunov(number(A) + number(B) @ K, number(Q + K.T @ priced @ K + np.diag(extra)))
         V = _root(P)
         coordinates = Coordinates.of(spec, V, K, 1.0)
         loop = np.eye(len(A)) + coordinates.rows(A, B, of_state=True)[:, : len(A)]

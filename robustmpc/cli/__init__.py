@@ -9,11 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from lmi.errors import Error, InfeasibleError, SolverError
+from lmi.errors import Error, InfeasibleError, InputNote, SolverError
 from robustmpc.cli import bench, cases, import_gtfs, phases, simulate, solve, tabulate, verify
 from robustmpc.cli.printing import tolerate_any_console
 from robustmpc.files.output import json_text
-from robustmpc.files.text import InputNote
 
 app = typer.Typer(
     add_completion=False,

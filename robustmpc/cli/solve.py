@@ -45,7 +45,7 @@ def solve(
         return print(f"wrote {out}, whose verdict is {step.certificate.check().verdict}") if out else None
     report = step.certificate.check()
     if json:
-        fields = {name: value for name, value in vars(step).items() if name != "certificate"}
+        fields = {name: value for name, value in vars(step).items() if name != "certificate" and name[0] != "_"}
         return show_json({"status": "solved", **fields, "verdict": report.verdict, "conditions": report.conditions})
     print(f"u           {vector(step.u)}\ncost bound  {step.cost_bound:.7g}")
     print(f"lower bound {'none' if step.lower_bound is None else format(step.lower_bound, '.7g')}")

@@ -13,22 +13,24 @@ from lmi.errors import InputError
 from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from robustmpc.controllers.robust.specification import require_room
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
-from robustmpc.files import output, qp_certificates, text
-from robustmpc.files.fields import Fields, as_object, objects, sides
+from robustmpc.files import output, qp_certificates, text, tube_certificates
+from robustmpc.files.fields import Fields, as_object, objects, read_bound, sides
 from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.qp_certificate import QPCertificate
 from robustmpc.proofs.report import Report
+from robustmpc.proofs.tube_certificate import TubeCertificate
 from robustmpc.systems import arguments
 from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
 
 FORMAT = 1
 MAX_BYTES = 100_000_000
-MAX_STATES = 300
+MAX_STATES = 400
+AnyCertificate = Certificate | QPCertificate | TubeCertificate
 
 
 def save(
-    item: Certificate | QPCertificate | Report | EllipsoidTable,
+    item: AnyCertificate | Report | EllipsoidTable,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -37,7 +39,7 @@ def save(
 
     Parameters
     ----------
-    item : Certificate, QPCertificate, Report or EllipsoidTable
+    item : certificate, Report or EllipsoidTable
         The `certificate` of a step, a plan or a report, or the report itself.
     path : str or path
     overwrite : bool
@@ -52,6 +54,8 @@ def save(
         content = {"kind": "certificate", **_entry(item), **_problem(item.specification), **bound}
     elif isinstance(item, QPCertificate):
         content = {"kind": "qp", **qp_certificates.content(item)}
+    elif isinstance(item, TubeCertificate):
+        content = {"kind": "tube", **tube_certificates.content(item)}
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
@@ -65,7 +69,7 @@ def save(
     output.write(Path(path), written, overwrite)
 
 
-def load_certificate(path: str | os.PathLike[str]) -> Certificate | QPCertificate:
+def load_certificate(path: str | os.PathLike[str]) -> AnyCertificate:
     """Read a certificate. Its claims are not checked until `Certificate.check` is called.
 
     Parameters
@@ -74,7 +78,8 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate | QPCertificat
 
     Returns
     -------
-    Certificate or QPCertificate
+    Certificate
+        Or its counterpart for a QP-MPC or a tube, which has the same `check`.
     """
     if isinstance(item := load(Path(path)), EllipsoidTable):
         raise InputError(f"{path} is a table, not a certificate")
@@ -100,7 +105,7 @@ def load_table(path: str | os.PathLike[str]) -> EllipsoidTable:
     return item
 
 
-def load(path: Path) -> Certificate | QPCertificate | EllipsoidTable:
+def load(path: Path) -> AnyCertificate | EllipsoidTable:
     """Read any kind of file, unchecked."""
     content = text.decode(text.read_bytes(path, MAX_BYTES), path)
     try:
@@ -111,8 +116,8 @@ def load(path: Path) -> Certificate | QPCertificate | EllipsoidTable:
         data = as_object(data, "the file")
         if type(data["format"]) is not int or data["format"] != FORMAT:
             raise InputError(f"format must be {FORMAT}, found {data['format']!r}; a higher one needs a newer robustmpc")
-        if (kind := arguments.choice("kind", data["kind"], ("certificate", "table", "qp"))) == "qp":
-            return qp_certificates.read(data)
+        if (kind := arguments.choice("kind", data["kind"], ("certificate", "table", "qp", "tube"))) in ("qp", "tube"):
+            return qp_certificates.read(data) if kind == "qp" else tube_certificates.read(data)
         spec = _read_problem(data)
         if kind == "certificate":
             return _with_bound(data, _read_entry(data, spec))
@@ -136,7 +141,11 @@ def _entry(certificate: Certificate) -> dict[str, Any]:
         "P_per_vertex": [None if own is P else own for own in design.lyapunov] if len(design.lyapunov) > 1 else None,
         "multipliers": design.multipliers,
         "limit_multipliers": design.limit_multipliers,
-    }
+    } | _present(shares=design.shares, extra_multipliers=design.extra_multipliers)
+
+
+def _present(**optional: Any) -> dict[str, Any]:
+    return {key: value for key, value in optional.items() if value is not None}
 
 
 def _problem(spec: Specification) -> dict[str, Any]:
@@ -148,10 +157,10 @@ def _problem(spec: Specification) -> dict[str, Any]:
     vertices = [{"A": A, "B": B, "Bw": Bw if Bw.size else None} for A, B, Bw in spec.vertices]
     return {
         "system": {"vertices": vertices, "channels": channels},
-        "weights": {"Q": spec.Q, "R": spec.R, "performance_output": spec.Cz},
+        "weights": {"Q": spec.Q, "R": spec.R, "performance_output": spec.Cz} | _present(performance_input=spec.Dz),
         "limits": spec.limits,
         "set_point": {"x": spec.x_centre, "u": spec.u_centre},
-    }
+    } | _present(disturbance=spec.disturbance, drift=spec.drift, free_move=spec.free_move or None)
 
 
 def _read_problem(data: Fields) -> Specification:
@@ -176,14 +185,23 @@ def _read_problem(data: Fields) -> Specification:
         arguments.vector("set_point.u", centre["u"], m),
         limits=tuple(_read_limit(limit, n, m) for limit in objects(data, "limits")),
     )
+    spec = replace(spec, free_move=arguments.flag("free_move", data.get("free_move", False)))
+    if (Dz := weights.get("performance_input")) is not None:
+        spec = replace(spec, Dz=arguments.matrix("performance_input", Dz, len(spec.Cz), m))
+    if "disturbance" in data or "drift" in data:
+        drift = arguments.vector("drift", data["drift"], n) if "drift" in data else None
+        spec = replace(spec, disturbance=read_bound(data, "disturbance", system.n_w), drift=drift)
+        if spec.free_move or (drift is None and not (spec.disturbance and spec.disturbance.radii.any())):
+            raise InputError("disturbance needs a radius above 0, and no free_move")
     require_room(spec)
     return spec
 
 
 def _read_limit(data: Fields, n: int, m: int) -> Limit:
-    name = arguments.choice("limit", data["name"], ("u_bounds", "u_norm", "x_bounds", "y_bounds", "y_norm"))
-    on_input, euclidean = name.startswith("u"), name.endswith("norm")
-    if data["signal"] != ("input" if on_input else "next state") or data["euclidean"] is not euclidean:
+    names = ("u_bounds", "u_norm", "rate_bounds", "x_bounds", "y_bounds", "y_norm")
+    name, on_input = arguments.choice("limit", data["name"], names), data["signal"] == "input"
+    signals = {"u": ("input", "next state"), "r": ("input",)}.get(name[0], ("next state",))
+    if data["signal"] not in signals or data["euclidean"] is not (euclidean := name.endswith("norm")):
         raise InputError(f"signal and euclidean do not match the limit {name}")
     C = arguments.matrix(f"C of {name}", data["C"], None, m if on_input else n)
     lower, upper = arguments.bounds(name, sides(data), len(C), around_zero=False)
@@ -212,6 +230,12 @@ def _read_entry(data: Fields, spec: Specification) -> Certificate:
         arguments.vector("multipliers", data["multipliers"], count),
         spare,
     )
+    if spec.disturbance is not None or spec.free_move:
+        if len(per_vertex) > 1:
+            raise InputError("P_per_vertex must be null with a disturbance or a free move")
+        extra = arguments.vector("extra_multipliers", data["extra_multipliers"], count) if count else None
+        shares = spec.disturbance and arguments.vector("shares", data["shares"], len(spec.groups()))
+        design = replace(design, shares=shares, extra_multipliers=extra)
     spec = replace(spec, gamma=design.gamma, per_vertex=len(per_vertex) > 1)
     return Certificate(spec, arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m), design)
 

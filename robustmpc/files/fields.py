@@ -3,6 +3,8 @@
 from typing import Any
 
 from lmi.errors import InputError
+from lmi.formulations.data import Bound
+from robustmpc.systems import arguments
 
 
 class Fields(dict[str, Any]):
@@ -28,3 +30,9 @@ def sides(data: Fields, lower: str = "lower", upper: str = "upper") -> list[Any]
         [end if entry is None else entry for entry in data[key]] if isinstance(data[key], list) else data[key]
         for key, end in ((lower, -float("inf")), (upper, float("inf")))
     ]
+
+
+def read_bound(data: Fields, key: str, size: int) -> Bound:
+    own = as_object(data[key], key)
+    centre, radii = (arguments.vector(f"{key}.{part}", own[part], size) for part in ("centre", "radii"))
+    return Bound(centre, arguments.within(f"{key}.radii", radii, 0), arguments.flag("euclidean", own["euclidean"]))

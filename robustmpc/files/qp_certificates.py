@@ -106,10 +106,11 @@ def _terminal_set(value: Any, n: int) -> TerminalSet:
 
 
 def _evidence(data: Fields, n: int) -> SetEvidence:
-    def multipliers(key: str) -> Multipliers:
-        own = as_object(data[key], f"multipliers.{key}")
-        faces, weights = (arguments.array(f"multipliers.{key}.{part}", own[part]) for part in ("faces", "weights"))
-        witness = None if own["witness"] is None else arguments.vector(f"multipliers.{key}.witness", own["witness"], n)
-        return Multipliers(faces.clip(-1, 1e9).astype(int), weights, witness)
+    return SetEvidence(*(read_multipliers(data, key, n) for key in SetEvidence._fields))
 
-    return SetEvidence(*map(multipliers, SetEvidence._fields))
+
+def read_multipliers(data: Fields, key: str, n: int) -> Multipliers:
+    own = as_object(data[key], key)
+    faces, weights = (arguments.array(f"{key}.{part}", own[part]) for part in ("faces", "weights"))
+    witness = None if own["witness"] is None else arguments.vector(f"{key}.witness", own["witness"], n)
+    return Multipliers(faces.clip(-1, 1e9).astype(int), weights, witness)

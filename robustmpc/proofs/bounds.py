@@ -4,6 +4,8 @@ Pair each inequality of a design with its dual matrix, and add. If the dual ineq
 have a sign and drop out. What is left is one inequality that every design satisfies:
 
     α·(priced - disturbed/γ²) + widening·limits ≥ held
+
+Under a disturbance, the invariance adds to `held`, for every λ in the dual point's range.
 """
 
 from collections.abc import Iterator
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmi.arrays import EPS, Array, diagonal_scale
+from lmi.exact import Exact
 from lmi.formulations.data import DualPoint, Specification
 from lmi.precise import Precise, rounded
 from lmi.riccati import PRECISE_STATES, lyapunov, regulator, state_weights
@@ -82,7 +85,7 @@ def totals(
     Return None if the point breaks a dual inequality. The ellipsoid must hold the columns together: X ⪰ Σ x·x'.
     """
     shared = prepared(spec)
-    if not (shared.weights_semidefinite and fits(spec, dual)):
+    if spec.free_move or not (shared.weights_semidefinite and fits(spec, dual)):
         return None
     parts = [
         dual.decrease,
@@ -91,10 +94,12 @@ def totals(
         states,
         shared.largest,
         0.0 if dual.coupling is None else dual.coupling,
+        0.0 if dual.invariance is None else dual.invariance,
     ]
     largest = largest_entry(*parts, 0.0 if spec.gain is None else spec.gain)
     # A sum of products has one rounding per term, and the longest sums here run over all of a stack's columns.
     depth = shared.depth + sum(L.size // L.shape[-2] for L in (dual.decrease, dual.state, *dual.limits)) + states.size
+    depth += 0 if dual.invariance is None else dual.invariance.size
     sums: list[list[Any]] = []
 
     def write(number: Number) -> Iterator[Family]:
@@ -104,7 +109,7 @@ def totals(
     judge = Judge(write, depth, largest)
     if any(judge.failing(k, exact=exact) is not None for k in range(len(judge.families))):
         return None
-    if not exact and largest < 1e30:
+    if not exact and largest < 1e30 and dual.invariance is None:
         values, sizes = np.concatenate(sums[0], axis=-1).reshape(2, 4).tolist()
         errors = [EPS * (2 * depth + 8) * size + 1e-100 * (size > 0) for size in sizes]
         found = Totals(
@@ -115,7 +120,15 @@ def totals(
         if precise and slope_error < _FLOAT_SHARE * abs(found.slope(spec.gamma)) and min(sizes[0], 1e-70) == 1e-70:
             return found
     _ = judge.exact
-    return Totals(*(Fraction(total.fraction()) for total in sums[1]))
+    found = Totals(*(Fraction(total.fraction()) for total in sums[1]))
+    return found if dual.invariance is None else found._replace(held=found.held + _pushed(spec, dual))
+
+
+def _pushed(spec: Specification, dual: DualPoint) -> Fraction:
+    """Return the least Σ priceₖ/λₖ over the groups of disturbances, with Σ λₖ ≤ λ. It is (Σ √priceₖ)²/λ."""
+    felt = spec.pushes(Exact.of).mT @ Exact.of(dual.invariance)
+    prices = (spec.groups() @ (felt * felt).sum((0, 2))).rounded().clip(0, 1e300)
+    return Fraction(_down(np.sqrt(prices).sum() * (1 - len(prices) * EPS))) ** 2 / Fraction(dual.contractions[1])
 
 
 def _squares(matrix: Any) -> Any:
@@ -133,7 +146,7 @@ def _rows(spec: Specification, data: Numbers, number: Number) -> dict[str, Any]:
             else np.vstack([np.eye(n), spec.gain, np.zeros((data.width - n - m, n))])
         )
         law, places = number(law[None]), np.split(np.eye(2 * n + q + m)[None], [n, n + q, 2 * n + q], axis=2)
-        parts = [data.next, data.outputs, data.Q @ data.on_x, data.R @ data.on_u]
+        parts = [data.next, data.outputs, data.on_x @ data.stage, data.on_u @ data.stage]
         placed = [number(place) @ part for place, part in zip(places, parts, strict=True) if part is not None]
         limits = []
         for limit, C, *_ in data.limits:
@@ -145,7 +158,8 @@ def _rows(spec: Specification, data: Numbers, number: Number) -> dict[str, Any]:
                 above, below = (number(place) for place in np.split(np.eye(q + C.shape[-2])[None], [q], axis=2))
                 own = [above @ data.outputs + below @ own[0]]
             limits.append([rows @ law for rows in own])
-        weight = number(places[2]) @ data.Q @ number(places[2]).mT + number(places[3]) @ data.R @ number(places[3]).mT
+        signals = number(places[2]) @ data.on_x + number(places[3]) @ data.on_u
+        weight = signals @ data.stage @ signals.mT
         whole = sum(placed[1:], placed[0])
         data.derived["dual"] = {
             "decrease": (whole @ law).mT,
@@ -174,6 +188,14 @@ def _inequalities(
     on_joint = pulled @ pulled.mT
     if not spec.per_vertex:
         on_joint = on_joint.sum(-3, keepdims=True)
+    kept = None
+    if dual.invariance is not None:
+        M, stretch = number(dual.invariance), number(np.full((1, 1, 1), (1 - 4 * EPS) / (1 - dual.contractions[0])))
+        pulled = rows["decrease"][..., : M.shape[-2]] @ M
+        on_joint = on_joint + stretch * (pulled @ pulled.mT).sum(-3, keepdims=True)
+        kept = (M[..., :n, :] @ M[..., :n, :].mT).sum(-3, keepdims=True)
+        if c is not None:
+            yield _multipliers(spec, number, dual.invariance[:, n:], number(c.H.T[None]) @ M[..., :n, :])
     if c is not None:
         yield _multipliers(spec, number, dual.decrease[:, 0, n : n + len(c.Cx)], number(c.H.T[None]) @ L[..., :n, :])
     limits = 0.0 * S[..., :1, :1, :1]
@@ -188,6 +210,7 @@ def _inequalities(
                 yield _multipliers(spec, number, factor[:, :-size], (C @ number(c.H[None])).mT @ M[..., -size:, :])
     own = number(dual.decrease[:, :, :n].transpose(1, 2, 0, 3).reshape(matrices, n, -1))
     on_X, E = own @ own.mT + S @ S.mT, rows["E"]
+    on_X = on_X if kept is None else on_X + kept
     if dual.coupling is None:
         yield Family("dual of Ξ", on_joint, E @ on_X @ E.mT, False)
     else:
@@ -229,9 +252,9 @@ def nominal_cost(spec: Specification, states: Array) -> float:
     """
     worst = 0.0
     for A, B, _ in spec.vertices:
-        weights = state_weights(A, B, spec.state_weight, spec.R)
+        weights = state_weights(A, B, spec.state_weight, spec.input_weight)
         Q = spec.state_weight + np.diag(weights)
-        R = spec.R + np.diag((np.diag(spec.R) == 0) * diagonal_scale(np.diag(weights @ B**2)) ** 2)
+        R = spec.input_weight + np.diag((np.diag(spec.R) == 0) * diagonal_scale(np.diag(weights @ B**2)) ** 2)
         try:
             if spec.gain is None:
                 P, _ = regulator(A, B, Q, R)

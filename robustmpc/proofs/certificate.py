@@ -13,7 +13,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.formulations.data import Design, DualPoint, Specification
-from robustmpc.proofs import bounds
+from robustmpc.proofs import bounds, variants
 from robustmpc.proofs.exact import Family, Judge, Number, largest_entry
 from robustmpc.proofs.problem import prepared
 from robustmpc.proofs.report import Condition, Report
@@ -85,7 +85,16 @@ def _problem(certificate: Certificate) -> Specification:
 def _judge(certificate: Certificate) -> Judge:
     spec, design = _problem(certificate), certificate.design
     shared = prepared(spec)
-    data = (design.K, *design.lyapunov, design.level, design.multipliers, design.limit_multipliers, certificate.state)
+    data: tuple[Any, ...] = (
+        design.K,
+        *design.lyapunov,
+        design.level,
+        design.multipliers,
+        design.limit_multipliers,
+        certificate.state,
+    )
+    extras = [part for part in (design.shares, design.extra_multipliers) if part is not None]
+    data += (*extras, certificate.u)
     return Judge(partial(_inequalities, spec, certificate), shared.depth, largest_entry(*data, shared.largest))
 
 
@@ -99,7 +108,12 @@ def _inequalities(spec: Specification, certificate: Certificate, number: Number)
     if shared.centred:
         x = x + number(-spec.x_centre[None, :, None])
     yield Family("P positive definite", P, 0.0 * P, True)
-    yield Family("state inside the ellipsoid", level, x.mT @ P @ x, False, lambda _: "x'Px ≤ cost_bound")
+    if spec.free_move:
+        yield from variants.first_move(spec, data, design, certificate.state, certificate.u, number)
+    else:
+        yield Family("state inside the ellipsoid", level, x.mT @ P @ x, False, lambda _: "x'Px ≤ cost_bound")
+    if spec.disturbance is not None:
+        yield variants.invariance(spec, data, design, number)
 
     closing = np.zeros((1, data.width, data.width - m))
     closing[0, :n, :n], closing[0, n : n + m, :n] = np.eye(n), design.K
@@ -156,10 +170,13 @@ def _premises(certificate: Certificate) -> Iterator[tuple[str, bool]]:
     spec, K = _problem(certificate), certificate.design.K
     shared, x = prepared(spec), certificate.state - spec.x_centre
     error, size = certificate.u - spec.u_centre - K @ x, np.abs(spec.u_centre) + np.abs(K) @ np.abs(x)
-    yield "u = Kx", bool((np.abs(error) <= EQUALITY_TOLERANCE * size).all())
+    if not spec.free_move:
+        yield "u = Kx", bool((np.abs(error) <= EQUALITY_TOLERANCE * size).all())
+    if spec.disturbance is not None:
+        yield "the disturbance leaves room in the limits", shared.has_room and certificate.design.level > 0
     yield "P symmetric", all((P == P.T).all() for P in certificate.design.lyapunov)
     yield "Q and R semidefinite", shared.weights_semidefinite
-    if shared.centred:
+    if spec.drift is None and (shared.centred or spec.disturbance is not None):
         yield "set-point is an equilibrium", is_equilibrium(spec)
 
 
@@ -178,15 +195,17 @@ def _lower_bound(certificate: Certificate, exact: bool) -> Condition:
     return Condition("lower bound", True, detail=f"no design has a cost bound below {claimed:.7g}{within}")
 
 
-def equilibrium_equations(spec: Specification) -> tuple[Array, Array]:
-    """Return (F, G) such that F·x + G·u = 0 where (x, u) stays put whatever the uncertainty does."""
-    pairs = [(A - np.eye(len(A)), B) for A, B, _ in spec.vertices]
+def equilibrium_equations(spec: Specification) -> tuple[Array, Array, Array]:
+    """Return (F, G, W) such that F·x + G·u + W·w = 0 where (x, u, w) stays put whatever the uncertainty does."""
+    rows = [(A - np.eye(len(A)), B, Bw) for A, B, Bw in spec.vertices]
     if spec.channels is not None:
-        pairs.append((spec.channels.Cx, spec.channels.Cu))
-    return np.vstack([F for F, _ in pairs]), np.vstack([G for _, G in pairs])
+        rows.append((spec.channels.Cx, spec.channels.Cu, spec.channels.Cw))
+    F, G, W = (np.vstack(parts) for parts in zip(*rows, strict=True))
+    return F, G, W
 
 
 def is_equilibrium(spec: Specification) -> bool:
-    F, G = equilibrium_equations(spec)
-    size = np.abs(F) @ np.abs(spec.x_centre) + np.abs(G) @ np.abs(spec.u_centre)
-    return bool((np.abs(F @ spec.x_centre + G @ spec.u_centre) <= EQUALITY_TOLERANCE * size).all())
+    rows = np.hstack(equilibrium_equations(spec))
+    w = np.zeros(spec.vertices[0].Bw.shape[1]) if spec.disturbance is None else spec.disturbance.centre
+    point = np.concatenate([spec.x_centre, spec.u_centre, w])
+    return bool((np.abs(rows @ point) <= EQUALITY_TOLERANCE * (np.abs(rows) @ np.abs(point))).all())

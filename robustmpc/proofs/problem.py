@@ -33,9 +33,11 @@ class Numbers:
         self.Q, self.R = (
             number(weight[None]) + number(lift[None]) for weight, lift in zip((spec.Q, spec.R), lifts, strict=True)
         )
-        if spec.gamma is not None:
-            self.Q = self.Q + number(spec.Cz[None]).mT @ number(spec.Cz[None])
         self.stage = self.on_x.mT @ self.Q @ self.on_x + self.on_u.mT @ self.R @ self.on_u
+        if spec.gamma is not None:
+            output = number(spec.Cz @ on_x if spec.Dz is None else spec.Cz @ on_x + spec.Dz @ on_u)
+            self.stage = self.stage + output.mT @ output
+        self.pushes = None if spec.disturbance is None else spec.pushes(number)
         self.outputs = None
         if c is not None:
             self.outputs = number(np.hstack([c.Cx, c.Cu, np.zeros((len(c.Cx), H.shape[1])), c.Cw[:, : self.n_w]])[None])
@@ -49,9 +51,9 @@ class Numbers:
 
 def _radii(limit: Limit, spec: Specification) -> tuple[Array, Array]:
     """Return the limit's distances from the set-point, rounded down and up. They are exact where it is 0."""
-    radii = limit.radii(spec.x_centre, spec.u_centre)
+    radii = spec.radii(limit)
     offset = (np.abs(limit.C) @ np.abs(spec.u_centre if limit.signal == "input" else spec.x_centre)).sum()
-    error = 4 * limit.C.size * EPS * (offset + np.abs(radii)) * (offset > 0)
+    error = 4 * limit.C.size * EPS * (offset + np.abs(limit.radii(spec.x_centre, spec.u_centre))) * (offset > 0)
     return np.maximum(radii - error, 0.0), radii + error
 
 
@@ -67,13 +69,21 @@ class Prepared:
         self._numbers: dict[Number, Numbers] = {}
         c = spec.channels
         channels = [] if c is None else [c.H, c.Cx, c.Cu, c.Cw]
-        limits = [part for limit in spec.limits for part in (limit.C, limit.radii(spec.x_centre, spec.u_centre))]
-        matrices = [matrix for vertex in spec.vertices for matrix in vertex]
+        limits = [part for limit in spec.limits for part in (limit.C, spec.radii(limit))]
+        matrices = [matrix for vertex in spec.vertices for matrix in vertex] + [spec.u_centre]
+        matrices += [part for part in (spec.Dz, spec.drift) if part is not None]
+        matrices += [] if spec.disturbance is None else [spec.disturbance.centre, spec.disturbance.radii]
+        self.has_room = all((spec.radii(limit) > 0).all() for limit in spec.limits)
         self.largest = largest_entry(
             *matrices, *channels, *limits, spec.Q, spec.R, spec.Cz, spec.x_centre, spec.gamma or 0
         )
         sizes = spec.n_x + spec.n_u + spec.vertices[0].Bw.shape[1] + (0 if c is None else c.H.shape[1] + len(c.Cx))
-        self.depth = 4 * sizes + len(spec.Cz) + sum(len(limit.C) for limit in spec.limits) + 16
+        self.depth = (
+            (4 if spec.disturbance is None else 7) * sizes
+            + len(spec.Cz)
+            + sum(len(limit.C) for limit in spec.limits)
+            + 16
+        )
         self.centred = bool(spec.x_centre.any() or spec.u_centre.any())
 
     def numbers(self, spec: Specification, number: Number) -> Numbers:

@@ -31,6 +31,8 @@ class Stage:
     rows: Array
     room: Array
     names: tuple[str, ...]
+    #: What the user called the limits on this stage's input.
+    box: str = "u_bounds"
 
     def parts(self) -> list[Array]:
         """Return the columns of `rows` that multiply x, u, x⁺ and w."""
@@ -54,7 +56,7 @@ class Stage:
             np.vstack([self.rows[:, : 2 * n + m], inputs, -inputs]),
             np.concatenate([self.room, self.u_upper, -self.u_lower]),
         )
-        names = [*self.names, *(f"u_bounds {k} ({side})" for side in ("upper", "lower") for k in range(m))]
+        names = [*self.names, *(f"{self.box} {k} ({side})" for side in ("upper", "lower") for k in range(m))]
         finite = np.flatnonzero(np.isfinite(room))
         return rows[finite], room[finite], [names[k] for k in finite]
 

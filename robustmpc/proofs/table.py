@@ -30,7 +30,8 @@ def difference(first: Specification, second: Specification) -> str | None:
             "limits": [part for limit in limits for part in limit],
             "set-point": [spec.x_centre, spec.u_centre],
             "weights": [spec.Q, spec.R],
-            "gamma": [] if spec.gamma is None else [spec.gamma, spec.Cz],
+            "gamma": [] if spec.gamma is None else [spec.gamma, spec.Cz, 0 if spec.Dz is None else spec.Dz],
+            "kind of controller": [spec.disturbance is None, spec.free_move],
         }
 
     for (name, own), other in zip(parts(first).items(), parts(second).values(), strict=True):
@@ -64,7 +65,7 @@ def table_report(certificates: Sequence[Certificate], exact: bool) -> Report:
 def holds_on(certificate: Certificate, plant: Vertex) -> bool:
     """Return whether a step's promises for w = 0 hold on one known plant, under any of its Lyapunov matrices."""
     spec, design = certificate.specification, certificate.design
-    if plant.B.shape != spec.vertices[0].B.shape:
+    if plant.B.shape != spec.vertices[0].B.shape or spec.disturbance is not None:
         return False
     known = replace(spec, vertices=(plant,), channels=None, gamma=None, per_vertex=False)
     none = np.zeros(0)

@@ -21,6 +21,7 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import growth
 from robustmpc.systems import arguments
+from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: A norm-bounded system is frozen at every corner of its channels, or at this many if there are more.
@@ -59,7 +60,14 @@ class GainAnalysis:
 
 
 def analyse_gain(
-    system: Any, K: Any, *, state: Any = None, performance_output: Any = None, lyapunov: str = "common", **limits: Any
+    system: Any,
+    K: Any,
+    *,
+    state: Any = None,
+    performance_output: Any = None,
+    lyapunov: str = "common",
+    performance_input: Any = None,
+    **limits: Any,
 ) -> GainAnalysis:
     """Analyse the loop under a given gain.
 
@@ -70,7 +78,7 @@ def analyse_gain(
         The gain of u = K·x. python-control's `dlqr` returns the opposite sign.
     state : array_like, optional
         The direction for `largest_multiple`.
-    performance_output, lyapunov
+    performance_output, performance_input, lyapunov
         As for `RobustMPC`.
     **limits
         u_bounds, u_norm, x_bounds, output, y_bounds and y_norm, as for `RobustMPC`.
@@ -84,7 +92,8 @@ def analyse_gain(
         arguments.choice("limit", name, ("u_bounds", "u_norm", "x_bounds", "output", "y_bounds", "y_norm"))
     K = arguments.matrix("K", K, system.n_u, system.n_x)
     x = None if state is None else arguments.vector("state", state, system.n_x)
-    spec = replace(specify(system, 0, 0, performance_output=performance_output, lyapunov=lyapunov, **limits), gain=K)
+    output = {"performance_output": performance_output, "performance_input": performance_input}
+    spec = replace(specify(Form(system), 0, 0, lyapunov=lyapunov, **output, **limits), gain=K)
     Workspace(spec).require_memory("structured")
     with one_thread():
         return _analysis(spec, x)
@@ -110,7 +119,8 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
         if search.best is None:
             raise SolverError(f"the H∞ level is undecided: {search.undecided()}")
         # In these coordinates the frequency response is well conditioned, whatever the realisation.
-        output = coordinates.rows(spec.Cz, np.zeros((len(spec.Cz), spec.n_u)))[:, : spec.n_x]
+        Dz = np.zeros((len(spec.Cz), spec.n_u)) if spec.Dz is None else spec.Dz
+        output = coordinates.rows(spec.Cz, Dz)[:, : spec.n_x]
         lower = max(
             _peak(coordinates.rows(A, B, of_state=True)[:, : spec.n_x], coordinates.V @ Bw, output)
             for A, B, Bw in plants

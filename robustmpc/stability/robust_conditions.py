@@ -21,12 +21,12 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
             smallest = facts["smallest_gamma"] = mpc._smallest(Deadline(mpc.time_limit)).gamma
             conditions.append(Condition(name, True, detail="the system is robustly stabilisable"))
             name, margin = "gamma above the smallest", mpc.gamma - smallest
-        step = mpc.solve(mpc._spec.x_centre)
+        step = mpc._solve(mpc._spec.x_centre)
         detail = f"the smallest γ is {smallest:.6g}" if mpc.gamma is not None else "the system is robustly stabilisable"
         conditions.append(Condition(name, True, margin, detail=detail))
         if x is not None:
             name, witness, margin = "feasible at x0", x, None
-            step = mpc.solve(x)
+            step = mpc._solve(x)
             facts["cost_bound"] = step.cost_bound
             conditions.append(Condition(name, True, detail=f"the cost bound is {step.cost_bound:.6g}"))
         certificate = step.certificate

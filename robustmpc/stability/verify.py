@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.controller import MAX_HORIZON, MAX_UNKNOWNS, QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.proofs.qp_certificate import premises
 from robustmpc.proofs.report import Condition, Report
 from robustmpc.stability.robust_conditions import robust_report
@@ -20,12 +22,14 @@ LONGEST_HORIZON = 128
 _RUN_TOLERANCE = 1e-6
 
 
-def verify_stability(controller: QPMPC | RobustMPC, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
+def verify_stability(
+    controller: QPMPC | RobustMPC | TubeMPC, x0: Any = None, *, steps: int = 20, exact: bool = False
+) -> Report:
     """Check the sufficient conditions for a controller's closed-loop stability.
 
     Parameters
     ----------
-    controller : QPMPC or RobustMPC
+    controller : QPMPC, RobustMPC or TubeMPC
     x0 : array_like, optional
         The initial state. Without it, "proved" speaks of every state at which the problem is feasible.
     steps : int
@@ -45,28 +49,46 @@ def verify_stability(controller: QPMPC | RobustMPC, x0: Any = None, *, steps: in
     >>> report.verdict, report.facts["smallest_horizon"]
     ('violated', 3)
     """
-    if not isinstance(controller, QPMPC | RobustMPC):
-        raise InputError(f"controller must be a QPMPC or a RobustMPC, found {type(controller).__name__}")
-    x = None if x0 is None else arguments.vector("x0", x0, controller.system.n_x)
+    if not isinstance(controller, QPMPC | RobustMPC | TubeMPC):
+        raise InputError(f"controller must be a QPMPC, a RobustMPC or a TubeMPC, found {type(controller).__name__}")
     if isinstance(controller, RobustMPC):
+        x = None if x0 is None else controller._form.state(x0, controller._rest, name="x0")
         return robust_report(controller, x, exact)
+    x = None if x0 is None else controller._posing.form.state(x0, controller._posing.rest, name="x0")
     with one_thread():
-        return _qp_report(controller, x, arguments.count("steps", steps, 0))
+        if isinstance(controller, QPMPC) and controller._aim is None:
+            return _qp_report(controller, x, arguments.count("steps", steps, 0))
+        return _tube_report(controller, x)
+
+
+def _tube_report(mpc: QPMPC | TubeMPC, x: Array | None) -> Report:
+    try:
+        planner = mpc._tracker if isinstance(mpc, QPMPC) else mpc._planner(mpc._aim is not None)
+    except (SolverError, InfeasibleError) as error:
+        return Report((Condition("terminal ingredients", _outcome(error), detail=str(error)),))
+    try:
+        return (planner.proof if x is None else planner.solve(x, mpc._aim, Deadline(mpc._seconds)).prove()).check()
+    except (SolverError, InfeasibleError) as error:
+        report, feasible = planner.proof.check(), Condition("feasible at x0", _outcome(error), None, x, str(error))
+        return Report((*report.conditions, feasible), report.unstable, report.facts)
+
+
+def _outcome(error: Exception) -> bool | None:
+    return None if isinstance(error, SolverError) else False
 
 
 def _qp_report(qp: QPMPC, x: Array | None, steps: int) -> Report:
     try:
         report = qp._proof.check()
     except (SolverError, InfeasibleError, InputError) as error:
-        found, unstable = premises(qp.system.vertices, qp._stage, qp._first_difference, qp._preview)
-        outcome = None if isinstance(error, SolverError) else False
-        return Report((*found, Condition("terminal ingredients", outcome, detail=str(error))), unstable)
+        found, unstable = premises(qp._vertices, qp._stage, qp._first_difference, qp._preview)
+        return Report((*found, Condition("terminal ingredients", _outcome(error), detail=str(error))), unstable)
     if x is None:
         return report
     hard, facts = qp._variant(soft=False), dict(report.facts)
     proved = {condition.name for condition in report.conditions if condition.holds}
     # Where the terminal set is invariant, a plan can always be made longer.
-    nested = len(qp.system.vertices) == 1 and "origin inside the limits" in proved
+    nested = len(qp._vertices) == 1 and "origin inside the limits" in proved
     nested &= "terminal equality" in proved or {"terminal set invariant", "terminal set admissible"} <= proved
     feasible, inputs = _feasibility(hard, x, nested, facts)
     conditions = [*report.conditions, feasible, *([_run(hard, x, steps, facts)] if feasible.holds and steps else [])]
@@ -76,7 +98,7 @@ def _qp_report(qp: QPMPC, x: Array | None, steps: int) -> Report:
 def _feasibility(qp: QPMPC, x: Array, nested: bool, facts: dict[str, Any]) -> tuple[Condition, Array | None]:
     name, reason, inputs = "feasible at x0", "", None
     try:
-        inputs = qp.solve(x).inputs
+        inputs = qp._regulate(x)[0].inputs
     except SolverError as error:
         return Condition(name, None, detail=str(error)), None
     except InfeasibleError as error:
@@ -98,7 +120,7 @@ def _smallest_horizon(qp: QPMPC, x: Array, feasible: bool, nested: bool) -> int 
 
     def works(horizon: int) -> bool:
         try:
-            qp._variant(horizon=horizon).solve(x)
+            qp._variant(horizon=horizon)._regulate(x)
         except (InfeasibleError, SolverError):
             return False
         return True
@@ -116,15 +138,14 @@ def _run(qp: QPMPC, x: Array, steps: int, facts: dict[str, Any]) -> Condition:
     name, values, states, spent = "decrease along a run", facts.setdefault("values", []), [], []
     for k in range(steps + 1):
         try:
-            plan = qp.solve(x, time=k)
+            plan, _ = qp._regulate(x, k)
         except (InfeasibleError, SolverError) as error:
-            outcome = None if isinstance(error, SolverError) else False
-            return Condition(name, outcome, None, x, f"at step {k}, {error}", required=False)
-        vertex, both = qp.system.vertices[qp._window(k)[0]], np.append(x, plan.u)
+            return Condition(name, _outcome(error), None, x, f"at step {k}, {error}", required=False)
+        vertex, both = qp._vertices[qp._window(k)[0]], np.append(x, plan.inputs[0])
         values.append(plan.cost)
         states.append(x)
         spent.append(both @ qp._stage.weight(vertex, difference=qp._first_difference) @ both)
-        x = vertex.A @ x + vertex.B @ plan.u
+        x = vertex.A @ x + vertex.B @ plan.inputs[0]
         if k and (plan.cost <= 1e-12 * values[0] or np.abs(x).max() > 1e50):
             break
     slack = -np.diff(values) - spent[:-1]

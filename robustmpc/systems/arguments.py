@@ -1,13 +1,15 @@
 """Read users' arguments into checked arrays. Every error names the argument and the cause."""
 
+import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array, diagonal_scale, frozen, symmetrised
-from lmi.errors import InputError, unknown
+from lmi.arrays import EPS, Array, diagonal_scale, frozen, symmetrised
+from lmi.errors import InputError, InputNote, unknown
+from lmi.formulations.data import Bound
 
 #: Squares of larger numbers would come too near to overflow.
 LARGEST = 1e100
@@ -83,15 +85,31 @@ def bounds(name: str, value: Any, size: int, *, around_zero: bool = True) -> tup
     if not isinstance(value, tuple | list | np.ndarray) or getattr(value, "ndim", 1) == 0 or len(value) != 2:
         raise InputError(f"{name} must be a (lower, upper) pair or None, found {brief(value)}")
     lower, upper = (
-        vector(f"{name} ({label})", default if side is None else side, size, broadcast=True, infinite=True)
+        vector(f"{name} ({label})", _filled(side, default), size, broadcast=True, infinite=True)
         for label, side, default in zip(("lower", "upper"), value, (-np.inf, np.inf), strict=True)
     )
+    if size == 2 and np.shape(np.asarray(value, object)) == (2, 2):
+        _note_two_readings(name, lower, upper)
     for k in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise InputError(f"{name} leaves no room at entry {k}: lower is {lower[k]:g} and upper is {upper[k]:g}")
     if around_zero:
         for k in np.flatnonzero((lower > 0) | (upper < 0)):
             raise InputError(f"{name} must contain 0, but entry {k} is [{lower[k]:g}, {upper[k]:g}]")
     return lower, upper
+
+
+def _filled(side: Any, default: float) -> Any:
+    if isinstance(side, list | tuple) or getattr(side, "dtype", None) == np.dtype(object):
+        return [default if entry is None else entry for entry in side]
+    return default if side is None else side
+
+
+def _note_two_readings(name: str, lower: Array, upper: Array) -> None:
+    """Two pairs may also be meant as one (lower, upper) pair per signal, if each of them rises."""
+    if lower[0] < lower[1] and upper[0] < upper[1] and (lower <= upper).all():
+        signals = " and ".join(f"[{low:g}, {high:g}]" for low, high in zip(lower, upper, strict=True))
+        note = f"{name} is read as (all lower limits, all upper limits), so its two entries lie in {signals}"
+        warnings.warn(f"{note}; if you meant one pair per entry, transpose it", InputNote, stacklevel=5)
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -132,3 +150,30 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
 def brief(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def signal_bound(name: str, pair: Any, size: int, norm: Any = None) -> Bound | None:
+    """Return the bound on an unknown signal, from a (lower, upper) pair or from its norm. None if there is neither."""
+    if norm is not None:
+        if pair is not None:
+            raise InputError(f"give {name}_bounds or {name}_norm, not both")
+        return Bound(np.zeros(size), np.full(size, number(f"{name}_norm", norm)), euclidean=True)
+    if pair is None:
+        return None
+    lower, upper = bounds(f"{name}_bounds", pair, size, around_zero=False)
+    if np.isinf([lower, upper]).any():
+        raise InputError(f"{name}_bounds must be finite on both sides")
+    centre = lower / 2 + upper / 2
+    return Bound(centre, np.maximum(upper - centre, centre - lower) * (1 + 2 * EPS * (centre != 0)))
+
+
+def disturbance(system: Any, w_bounds: Any, w_norm: Any) -> Bound | None:
+    if not system.n_w and not (w_bounds is None and w_norm is None):
+        raise InputError("a bound on w needs a disturbance: give the system a Bw (Bw=B for one that adds to u)")
+    return signal_bound("w", w_bounds, system.n_w, w_norm)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, found {brief(value)}")
+    return bool(value)

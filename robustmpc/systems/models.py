@@ -1,7 +1,9 @@
 """Discrete-time linear systems: known, time-varying, polytopic and norm-bounded."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from robustmpc.systems import arguments
 
 #: A step's time and memory grow with the vertices. Past this many, norm-bounded channels serve better.
 MAX_VERTICES = 4096
+#: The most pending inputs of a delay.
+MAX_PENDING = 400
 
 
 class System:
@@ -23,6 +27,9 @@ class System:
     dt: float | bool = True
     #: Advice to append to an error, where the model that built the system offers a tighter description.
     tighter: str = ""
+    #: The steps by which the input is late, and the system without that delay. See `delayed`.
+    delay: int = 0
+    _prompt: "System | None" = None
 
     @property
     def n_x(self) -> int:
@@ -38,6 +45,52 @@ class System:
     def n_w(self) -> int:
         """The number of disturbances."""
         return self.vertices[0].Bw.shape[1]
+
+    def delayed(self, steps: int) -> Self:
+        """Return the system whose input acts so many steps late. Its state gains the pending inputs, oldest first.
+
+        A weight, a limit or a state that is given for the first states alone leaves the pending inputs unweighted,
+        unlimited and at rest.
+
+        Parameters
+        ----------
+        steps : int
+        """
+        m, most = self.n_u, MAX_PENDING // self.n_u
+        count = m * arguments.count("steps of delay", self.delay + arguments.count("steps of delay", steps, 0), 0, most)
+        if not count:
+            return self
+        plant = self._prompt or self
+        rows = np.eye(count, self.own_states + count + m, self.own_states + m)
+        late = plant._extended(rows, np.eye(m, count + m))
+        late.delay, late._prompt = count // m, plant
+        return late  # type: ignore[return-value]
+
+    @property
+    def own_states(self) -> int:
+        """The number of states without the pending inputs."""
+        return self.n_x - self.delay * self.n_u
+
+    def _extended(self, rows: Array, source: Array) -> Self:
+        """Return the system with further states s⁺ = rows·(x, s, v), whose former input is source·(s, v)."""
+        n, count = self.n_x, len(rows)
+        law = np.block([[np.eye(n), np.zeros((n, source.shape[1]))], [np.zeros((self.n_u, n)), source]])
+        return self._changed(law, rows, n + count)
+
+    def _changed(self, law: Array, rows: Array, n: int) -> Self:
+        """Return a copy whose former (x, u) is law·(its state, its input), and whose further states follow `rows`."""
+        other, below = copy(self), ((0, len(rows)), (0, 0))
+        whole = [np.vstack([np.hstack([A, B]) @ law, rows]) for A, B, _ in self.vertices]
+        other.vertices = tuple(
+            Vertex(frozen(M[:, :n]), frozen(M[:, n:]), frozen(np.pad(vertex.Bw, below)))
+            for M, vertex in zip(whole, self.vertices, strict=True)
+        )
+        if (c := self.channels) is not None:
+            Cx, Cu = map(frozen, np.hsplit(np.hstack([c.Cx, c.Cu]) @ law, [n]))
+            other.channels = replace(c, H=frozen(np.pad(c.H, below)), Cx=Cx, Cu=Cu)
+        if hasattr(self, "A"):
+            vars(other).update(other.vertices[0]._asdict())
+        return other
 
     def __repr__(self) -> str:
         channels = "" if self.channels is None else f", channels={len(self.channels.p_sizes)}"

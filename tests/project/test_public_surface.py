@@ -18,7 +18,7 @@ from robustmpc import metro
 from robustmpc.cases.loading import BUILT_IN, MODELS, _keys
 from robustmpc.cli import app
 from robustmpc.controllers.overlap.controller import OverlapMPC, OverlapPlan
-from robustmpc.controllers.qp.controller import Plan
+from robustmpc.controllers.qp.plan import Plan
 from robustmpc.controllers.qp.terminal import Terminal
 from robustmpc.controllers.robust.feasibility import Attenuation
 from robustmpc.proofs.report import Condition

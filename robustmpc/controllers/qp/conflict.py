@@ -28,7 +28,7 @@ def explanation(window: Window, prices: Prices) -> str:
     names = ["the terminal constraint"] * bool(_floats(prices.terminal).any())
     names += [f"{stage.names[row]} at stage {k}" for k, row in np.argwhere(rows > _DUST * rows.max(initial=0))]
     inputs = np.abs(prices.inputs)
-    names += [f"u_bounds {j} at stage {k}" for k, j in np.argwhere(inputs > _DUST * inputs.max(axis=0))]
+    names += [f"{stage.box} {j} at stage {k}" for k, j in np.argwhere(inputs > _DUST * inputs.max(axis=0))]
     more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
     return f"these limits conflict: {', '.join(names[:_NAMES_SHOWN])}{more}"
 

@@ -1,6 +1,7 @@
 """One step of a QP-MPC: gather proposals, the cheapest first, until one passes its check as a plan or as a conflict."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ from robustmpc.controllers.qp import condensed, conflict, softening
 from robustmpc.controllers.qp.sparse_form import SparseForm
 from robustmpc.proofs.plan import FEASIBILITY, Checker, Given, Prices
 from robustmpc.proofs.stage import Stage, TerminalSet, Window, working_number
+from robustmpc.systems.sets import Polytope
 
 #: A softened limit is widened by these further shares, in turn, until the solvers find room in it.
 _SPARE_WIDTHS = (1e-7, 1e-5, 1e-3)
+_FEW_STATES = 20  # above this, the linear law in high precision costs more than it saves
 _TIGHT = 1e-13  # PIQP's tolerance in a second try
 
 
@@ -116,6 +119,8 @@ class Horizon:
                 yield floats, None if inputs is None else floats.roll(given, inputs), inputs, prices
 
         yield from restored(first := form.qp.solve(data))
+        if first is not None and floats.n <= _FEW_STATES:
+            yield from self._unconstrained(floats, given)
         if form.ball is not None and first is not None:
             yield from restored(form.qp.solve_conic(data, size * form.ball, deadline))
         elif first is not None:
@@ -132,6 +137,17 @@ class Horizon:
                 pass
         if form.ball is None:
             yield from restored(form.qp.solve_conic(data, None, deadline))
+
+    @staticmethod
+    def _unconstrained(checker: Checker, given: Given) -> Iterator[tuple[Checker, Any, Array | None, Prices]]:
+        """Near its target a plan costs too little for a solver's tolerance, but there the linear law is optimal."""
+        region, moves = checker.window.terminal_set, np.zeros((len(given.room), checker.m))
+        prices = Prices(
+            np.zeros(given.room.shape), moves, np.zeros(len(region.b) if isinstance(region, Polytope) else checker.n)
+        )
+        with suppress(np.linalg.LinAlgError):
+            states, inputs = checker.steer(given, moves, real=True)
+            yield checker, states, inputs, prices
 
     @staticmethod
     def _cost(

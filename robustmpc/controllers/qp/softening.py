@@ -11,13 +11,16 @@ from robustmpc.proofs.stage import Stage
 
 #: The prices of a violation that are tried, where the state and the weights have size 1.
 _PENALTIES = (1e4, 1e7)
+#: These limits are on the input, even where a controller's memory makes them rows on its state.
+_HARD = ("u_bounds", "rate_bounds")
 _SAME_TOTAL = 1e-6
 
 
 def soft_rows(stage: Stage) -> Array:
     """Return which rows limit a state. Limits on the input alone and the terminal constraint stay hard."""
     on_x, _, on_next, _ = stage.parts()
-    return on_x.any(axis=1) | on_next.any(axis=1)
+    hard = np.array([name.startswith(_HARD) for name in stage.names], bool)
+    return np.hstack([on_x, on_next]).any(axis=1) & ~hard
 
 
 def least_widening(form: SparseForm, data: Data, size: float, deadline: Deadline) -> Array | None:

@@ -68,6 +68,13 @@ def synthesise(
     return Terminal(frozen(P) if isinstance(cost, str) else cost, region, frozen(gain))
 
 
+def local_law(vertex: Vertex, stage: Stage, gain: Array | None, deadline: Deadline) -> tuple[Array, Array]:
+    """Return the cost of a gain and that gain: the Riccati one on all inputs, unless one is given."""
+    if gain is None:
+        return optimal_cost([vertex], stage, np.ones(len(stage.R), bool), deadline)
+    return _cost_of([vertex], stage, gain, deadline), gain
+
+
 def _round_shape(vertices: Sequence[Vertex], stage: Stage, gain: Array, P: Array, deadline: Deadline) -> Array:
     for extra in (0.0, *_ROUNDER):
         shape = _cost_of(vertices, stage, gain, deadline, extra) if extra else P

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import Array, frozen
 from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.precise import rounded
 from lmi.solvers import solver_name
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.read_only import ReadOnly
-from robustmpc.controllers.robust import feasibility
-from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, certify
+from robustmpc.controllers.robust import contraction, feasibility
+from robustmpc.controllers.robust.centre import integrated_rows
+from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, VariantCost, certify
 from robustmpc.controllers.robust.specification import require_disturbance, specify
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
 from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.controllers.robust.table import EllipsoidTable, tabulate
 from robustmpc.proofs.certificate import design_holds
 from robustmpc.systems import arguments
+from robustmpc.systems.arguments import LARGEST
+from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: gamma="auto" is this multiple of the smallest feasible γ.
 AUTO_GAMMA = 1.1
+#: With an integrator, a design is held unless another one's bound is below this share of its own. The gain then
+#: changes only finitely often, and the last one brings the error to 0.
+_WORTH_A_CHANGE = 0.99
+_MULTIPLE_ACCURACY = 1e-5  # of a search by bisection
 
 
 class RobustMPC(ReadOnly):
@@ -47,17 +55,32 @@ class RobustMPC(ReadOnly):
     x_bounds : (lower, upper), optional
         Componentwise limits on the state, from the next step on.
     output : array_like, optional
-        The matrix C of the limited output y = C·x.
+        The matrix C of the limited output y = C·x, or a list with one per vertex.
     y_bounds, y_norm : optional
         Componentwise and Euclidean limits on y, from the next step on.
     set_point : array_like, optional
-        A state to regulate to. One constant input must hold it whatever the uncertainty.
+        A state to regulate to. One constant input must hold it whatever the uncertainty, unless `offset_free`.
     performance_output : array_like, optional
         The matrix Cz of the output that γ refers to; the identity by default.
     lyapunov : {"common", "per-vertex"}
         One Lyapunov matrix, or one per vertex over all pairs of vertices (Mao 2003).
     time_limit : float, optional
         Seconds for one call of `solve`, its diagnosis included, and as many for gamma="auto".
+    performance_input : array_like, optional
+        The matrix Dz of the performance output z = Cz·x + Dz·u.
+    w_bounds : (lower, upper), optional
+        Keep the limits, and stay feasible, under every disturbance in this range.
+    w_norm : float, optional
+        The same for every disturbance of at most this Euclidean norm.
+    free_move : bool
+        Let the applied input differ from K·x, and use both sides of its limits in full.
+    offset_free : bool or array_like
+        Add integrators, so that a constant plant reaches the set-point whatever input that takes. A matrix C says
+        which outputs C·x must reach it, at most one per input.
+    rate_bounds : (lower, upper), optional
+        Limits on the change of the input from one step to the next.
+    rate_weight : scalar, diagonal or matrix, optional
+        The weight on that change.
 
     Examples
     --------
@@ -86,12 +109,24 @@ class RobustMPC(ReadOnly):
         performance_output: Any = None,
         lyapunov: str = "common",
         time_limit: float | None = None,
+        performance_input: Any = None,
+        w_bounds: Any = None,
+        w_norm: float | None = None,
+        free_move: bool = False,
+        offset_free: Any = False,
+        rate_bounds: Any = None,
+        rate_weight: Any = None,
     ) -> None:
         self.system = as_system(system)
+        self._form = Form(
+            self.system,
+            incremental=rate_bounds is not None or rate_weight is not None,
+            integrated=integrated_rows(self.system, offset_free, Q, output, set_point),
+        )
         self.solver = solver_name(solver)
         self.time_limit = None if time_limit is None else arguments.number("time_limit", time_limit)
         spec = specify(
-            self.system,
+            self._form,
             Q,
             R,
             u_bounds=u_bounds,
@@ -102,15 +137,27 @@ class RobustMPC(ReadOnly):
             y_norm=y_norm,
             set_point=set_point,
             performance_output=performance_output,
+            performance_input=performance_input,
             lyapunov=lyapunov,
+            rate_bounds=rate_bounds,
+            rate_weight=rate_weight,
+            disturbance=arguments.disturbance(self.system, w_bounds, w_norm),
+            free_move=arguments.flag("free_move", free_move),
         )
-        if not spec.Q.any():
+        own = self._form.own
+        #: The weights on the plant's own state and input.
+        self._weights = spec.Q[:own, :own], arguments.weight("R", R, self.system.n_u)
+        self._box = arguments.bounds("u_bounds", u_bounds, self.system.n_u, around_zero=False)
+        self._rest = self._form.at_rest(np.zeros(own), np.clip(0, *self._box))
+        self._contraction: float | None = None
+        if not self._form.weight("Q", Q).any():
             raise InputError("Q is zero, so the cost does not depend on the state; give at least one state a weight")
         Workspace(spec).require_memory(self.solver)
         self._spec = spec
+        self._disturbance = spec.disturbance if w_bounds is not None or w_norm is not None else None
         self._attenuation: feasibility.Attenuation | None = None
         self._stabilisable = False
-        self._workspaces: dict[tuple[float | None, bool], Workspace] = {}
+        self._workspaces: dict[tuple[float | None, bool, bool], Workspace] = {}
         if isinstance(gamma, str):
             if gamma != "auto":
                 raise InputError(f"gamma must be a number above 0, 'auto' or None, found {gamma!r}")
@@ -127,12 +174,17 @@ class RobustMPC(ReadOnly):
         """The attenuation level in use, as a number where "auto" was asked for."""
         return self._spec.gamma
 
-    def solve(self, x: Any) -> Step:
+    def solve(self, x: Any, *, previous: Step | None = None, last_input: Any = None) -> Step:
         """Return the step at a state.
 
         Parameters
         ----------
         x : array_like, shape (n_x,)
+        previous : Step, optional
+            The step before, whose input was applied. It carries the controller's memory: the last and the pending
+            inputs, the integrators and λ. Without it, the controller starts from rest.
+        last_input : array_like, optional
+            The input that was applied last, where the rate matters.
 
         Returns
         -------
@@ -145,18 +197,77 @@ class RobustMPC(ReadOnly):
         SolverError
             If no answer passed the check and infeasibility could not be shown either.
         """
-        x, deadline = arguments.vector("x", x, self._spec.n_x), Deadline(self.time_limit)
+        if previous is not None and not (isinstance(previous, Step) and previous.K.shape[1] == self._spec.n_x):
+            raise InputError("previous must be a step of this controller")
+        memory = self._rest if previous is None or previous._memory is None else previous._memory
+        step = self._solve(self._form.state(x, memory, last_input), previous)
+        if step.gap > feasibility.LOOSE_GAP and self._spec.disturbance is None and not self._spec.free_move:
+            feasibility.warn_if_loose("the cost bound", step.cost_bound, step.lower_bound)
+        return step
+
+    def _solve(self, x: Array, previous: Step | None = None) -> Step:
+        """Return the step at a state that includes the memory."""
+        deadline = Deadline(self.time_limit)
         with one_thread():
+            if self._spec.disturbance is not None:
+                return self._solve_disturbed(x, previous, deadline)
             search = self._search(x, self.gamma, deadline).run(self.solver, persist=False)
             if search.best is None:
                 self._diagnose(search, x)
                 search.run(self.solver)
             step = self._step(search, x, self.gamma)
         if step is None:
-            raise SolverError(f"the step is undecided: {search.undecided()}")
-        if step.gap > feasibility.LOOSE_GAP:
-            feasibility.warn_if_loose("the cost bound", step.cost_bound, step.lower_bound)
+            raise SolverError(f"the step is undecided: {search.undecided()}{self._reach_of_a_free_move(x, deadline)}")
         return step
+
+    def _solve_disturbed(self, x: Array, previous: Step | None, deadline: Deadline) -> Step:
+        step, nearest = self._disturbed_step(x, self.gamma, previous, deadline)
+        if step is None:
+            self._require_feasible_somewhere(deadline)
+            contraction.explain(self._workspace(self.gamma), x, nearest, deadline)
+        assert step is not None
+        return step
+
+    def _disturbed_step(
+        self, x: Array, gamma: float | None, previous: Step | None, deadline: Deadline
+    ) -> tuple[Step | None, float | None]:
+        """Return the step, and the best λ. The last λ is always a candidate, which keeps a feasible loop feasible."""
+        workspace = self._workspace(gamma)
+        if not contraction.has_room(workspace.spec):
+            return None, None
+
+        def at(value: float, *, persist: bool = False) -> Step | None:
+            search = Search(workspace, VariantCost(x, self._spec.x_centre, value), deadline)
+            step = self._step(search.run(self.solver, persist=persist), x, gamma)
+            return step and replace(step, _contraction=value)
+
+        if previous is not None and previous._contraction is not None and previous.gamma == gamma:
+            step, share = at(previous._contraction), 1.0 if self._form.integrated is None else _WORTH_A_CHANGE
+            if step is None or step.cost_bound > share * previous.cost_bound:
+                step = self._held(previous, x, gamma) or step
+            if step is not None:
+                return step, step._contraction
+        best = contraction.best_contraction(workspace, x, None, deadline)
+        step = at(best)
+        for value in [] if step or self._contraction is None else [self._contraction]:
+            step = at(value, persist=True)
+        self._contraction = self._contraction if step is None else step._contraction
+        return step, best
+
+    def _held(self, previous: Step, x: Array, gamma: float | None) -> Step | None:
+        """Return the design of the step before, if its ellipsoid holds this state."""
+        certificate = certify(self._workspace(gamma).spec, previous.certificate.design, x)
+        if not design_holds(certificate):
+            return None
+        return self._applied(replace(previous, u=certificate.u, certificate=certificate, iterations=0))
+
+    def _applied(self, step: Step) -> Step:
+        """Return a step with the plant's own input, and with the memory that it leaves."""
+        if self._spec.n_x == self._form.own:
+            return step
+        state = step.certificate.state
+        u = frozen(self._form.input(state, step.u))
+        return replace(step, u=u, _memory=self._form.following(state, u, self._spec.x_centre))
 
     def tabulate(self, states: Any) -> EllipsoidTable:
         """Build nested invariant ellipsoids offline, after Wan and Kothare (2003).
@@ -170,6 +281,8 @@ class RobustMPC(ReadOnly):
         -------
         EllipsoidTable
         """
+        if self._form.has_memory or self._spec.disturbance is not None or self._spec.free_move:
+            raise InputError("tabulate cannot be combined with a bound on w, a rate, free_move or offset_free")
         rows = arguments.matrix("states", states, None, self._spec.n_x)
         if self._spec.per_vertex:
             raise InputError("tabulate needs lyapunov='common'")
@@ -188,37 +301,71 @@ class RobustMPC(ReadOnly):
         float
             A multiple that a checked design reaches; infinity if there are no limits, or if K = 0 is feasible.
         """
-        deviation = arguments.vector("x", x, self._spec.n_x) - self._spec.x_centre
-        deadline = Deadline(self.time_limit)
+        deviation = self._form.state(x, self._spec.x_centre) - self._spec.x_centre
+        deadline, workspace = Deadline(self.time_limit), self._workspace(self.gamma)
         with one_thread():
             self._require_feasible_somewhere(deadline)
-            return feasibility.largest_multiple(self._workspace(self.gamma), deviation, deadline)
+            if self._spec.disturbance is None:
+                multiple = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
+                return self._with_a_free_move(deviation, multiple, deadline) if self._spec.free_move else multiple
+            self._solve_disturbed(self._spec.x_centre, None, deadline)
+            if not (self._spec.limits and deviation.any()):
+                return np.inf
+            return contraction.largest_multiple(workspace, deviation, deadline) or 0.0
 
-    def _workspace(self, gamma: float | None, limited: bool = True) -> Workspace:
-        if (gamma, limited) not in self._workspaces:
-            spec = self._spec if gamma == self.gamma else replace(self._spec, gamma=gamma)
-            self._workspaces[gamma, limited] = Workspace(spec if limited else replace(spec, limits=()))
-        return self._workspaces[gamma, limited]
+    def _with_a_free_move(self, deviation: Array, low: float, deadline: Deadline) -> float:
+        """Return the largest multiple by bisection, from one that needs no free move."""
+        high = np.inf
+        while low < LARGEST and high > low * (1 + _MULTIPLE_ACCURACY):
+            deadline.enforce()
+            trial = 2 * low if high == np.inf else (low + high) / 2
+            step = self._try(self._spec.x_centre + trial * deviation, self.gamma, deadline)
+            low, high = (low, trial) if step is None else (trial, high)
+        return low
 
-    def _try(self, x: Array, gamma: float | None, deadline: Deadline | None = None) -> Step | None:
+    def _reach_of_a_free_move(self, x: Array, deadline: Deadline) -> str:
+        if not self._spec.free_move or deadline.passed:
+            return ""
+        deviation = x - self._spec.x_centre
+        least = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
+        multiple = self._with_a_free_move(deviation, least, deadline)
+        return f"; designs were found for up to {multiple:.4g} times this state" * (multiple < 1)
+
+    def _workspace(self, gamma: float | None, limited: bool = True, free: bool = True) -> Workspace:
+        key = (gamma, limited, free and limited and self._spec.free_move)
+        if key not in self._workspaces:
+            spec = self._spec
+            if key != (self.gamma, True, spec.free_move):
+                spec = replace(spec, gamma=gamma, limits=spec.limits * limited, free_move=key[2])
+            self._workspaces[key] = Workspace(spec)
+        return self._workspaces[key]
+
+    def _try(
+        self, x: Array, gamma: float | None, deadline: Deadline | None = None, previous: Step | None = None
+    ) -> Step | None:
         """Return the step at any γ, or None, without spending time on the reason."""
+        deadline = deadline or Deadline(self.time_limit)
         with one_thread():
-            search = self._search(x, gamma, deadline or Deadline(self.time_limit))
-            return self._step(search.run(self.solver, persist=False), x, gamma)
+            if self._spec.disturbance is not None:
+                with suppress(SolverError):  # the time limit
+                    return self._disturbed_step(x, gamma, previous, deadline)[0]
+                return None
+            return self._step(self._search(x, gamma, deadline).run(self.solver, persist=False), x, gamma)
 
     def _search(self, x: Array, gamma: float | None, deadline: Deadline) -> Search:
         """At the set-point, or too near it for floats, the search is for another state whose design serves as well."""
         workspace, centre = self._workspace(gamma), self._spec.x_centre
         size = float(np.abs(workspace.coordinates.V @ (x - centre)).max())
         if size * size >= SMALLEST_COST:
-            return Search(workspace, LeastCost(x, centre), deadline)
+            return Search(workspace, (VariantCost if self._spec.free_move else LeastCost)(x, centre), deadline)
+        workspace = self._workspace(gamma, free=False)
         if size > 0:
             deviation = (x - centre) / size * np.sqrt(SMALLEST_COST)
         else:  # any gain will do, and the limits hold at the set-point itself
             deviation = (
                 rounded(workspace.coordinates.T).sum(axis=1) if np.array_equal(x, centre) else (x - centre) * 1e200
             )
-            workspace = self._workspace(gamma, limited=not np.array_equal(x, centre))
+            workspace = self._workspace(gamma, limited=not np.array_equal(x, centre), free=False)
         return Search(workspace, LeastCost(centre + deviation, centre), deadline)
 
     def _step(self, search: Search, x: Array, gamma: float | None) -> Step | None:
@@ -229,13 +376,17 @@ class RobustMPC(ReadOnly):
             design = (
                 replace(certificate.design, level=0.0) if np.array_equal(x, self._spec.x_centre) else certificate.design
             )
-            certificate, gap = replace(certify(self._workspace(gamma).spec, design, x), lower_bound=0.0), 0.0
+            certificate, gap = (
+                replace(certify(self._workspace(gamma, free=False).spec, design, x), lower_bound=0.0),
+                0.0,
+            )
             with np.errstate(all="ignore"):
                 if not design_holds(certificate):
                     return None
         fallback = None if answer.method.solver == self.solver else search.failures[0]
         path = answer.method.path if answer.method.solver == "structured" else None
-        return step_of(certificate, answer.method.solver, fallback, answer.iterations, gap, search.timing, path)
+        found = (answer.method.solver, fallback, answer.iterations, gap, search.timing, path)
+        return self._applied(step_of(certificate, *found))
 
     def _smallest(self, deadline: Deadline) -> feasibility.Attenuation:
         if self._attenuation is None:
@@ -263,14 +414,14 @@ class RobustMPC(ReadOnly):
         workspace, deadline, deviation = search.workspace, search.deadline, x - self._spec.x_centre
         deadline.enforce()
         self._require_feasible_somewhere(deadline)
-        if not workspace.spec.limits:
+        if not workspace.spec.limits or workspace.spec.free_move:
             return
         reach = Search(workspace, LeastWidening(deviation), deadline).run(persist=False).best
         if reach is None or reach.value <= 1:
             return
         if (qualification := feasibility.refutation(workspace, deviation[:, None], deadline, reach.value)) is not None:
             level = "" if self.gamma is None else f" at γ = {self.gamma:.4g}"
-            names = " and ".join(limit.name for limit in workspace.spec.limits)
+            names = " and ".join(dict.fromkeys(limit.name for limit in workspace.spec.limits))
             raise InfeasibleError(
                 f"the state is too large for {names}{level}: at most {1 / reach.value:.4g} times it is "
                 f"feasible{qualification}; {self._remedy(x, deadline)}widen {names}"

@@ -24,6 +24,7 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import fixed_mode, growth
+from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: A result further than this from its lower bound, relatively, comes with a warning.
@@ -56,13 +57,20 @@ class Attenuation:
 
 
 def min_attenuation(
-    system: Any, Q: Any, R: Any, *, performance_output: Any = None, lyapunov: str = "common", solver: str = "structured"
+    system: Any,
+    Q: Any,
+    R: Any,
+    *,
+    performance_output: Any = None,
+    lyapunov: str = "common",
+    solver: str = "structured",
+    performance_input: Any = None,
 ) -> Attenuation:
     """Return the smallest γ for which the robust-MPC inequalities are feasible, ignoring limits.
 
     Parameters
     ----------
-    system, Q, R, performance_output, lyapunov, solver
+    system, Q, R, performance_output, performance_input, lyapunov, solver
         As for `RobustMPC`.
 
     Returns
@@ -74,7 +82,8 @@ def min_attenuation(
     InfeasibleError
         If the system cannot be robustly stabilised.
     """
-    spec = specify(as_system(system), Q, R, performance_output=performance_output, lyapunov=lyapunov)
+    output = {"performance_output": performance_output, "performance_input": performance_input}
+    spec = specify(Form(as_system(system)), Q, R, lyapunov=lyapunov, **output)
     with one_thread():
         found = smallest_gamma(spec, solver_name(solver))
     warn_if_loose("the smallest γ", found.gamma, found.lower_bound)
@@ -99,7 +108,7 @@ def warn_if_loose(name: str, value: float, bound: float | None, depth: int = 3) 
 
 def attenuation_workspace(spec: Specification) -> Workspace:
     """Return the problem without limits, at a γ of the right size: the disturbance's push times the loop's memory."""
-    spec = replace(spec, gamma=1.0, limits=())
+    spec = replace(spec.plain(), gamma=1.0)
     coordinates = Coordinates.nominal(spec)
     push = max(float(np.linalg.norm(coordinates.V @ Bw, 2)) for *_, Bw in spec.vertices)
     return Workspace(replace(spec, gamma=push * np.sqrt(coordinates.memory) or 1.0), coordinates)
@@ -107,7 +116,7 @@ def attenuation_workspace(spec: Specification) -> Workspace:
 
 def smallest_gamma(spec: Specification, solver: str = "structured", deadline: Deadline = NEVER) -> Attenuation:
     require_disturbance(spec)
-    Workspace(replace(spec, limits=())).require_memory(solver)
+    Workspace(spec.plain()).require_memory(solver)
     require_movable_modes(spec)
     search = Search(attenuation_workspace(spec), LeastGamma(), deadline).run(solver, persist=False)
     if search.best is None:
@@ -136,7 +145,7 @@ def stabilising(spec: Specification, deadline: Deadline = NEVER) -> tuple[Certif
 
     The weights do not matter here, so they are replaced by definite ones of the right size.
     """
-    spec = replace(spec, limits=())
+    spec = spec.plain()
     coordinates = Coordinates.nominal(spec)
     Q, R = np.diag(np.square(coordinates.V).sum(axis=0)) / coordinates.memory, np.diag(coordinates.inputs**-2.0)
     spec = replace(spec, gamma=None, Q=Q, R=R * (spec.gain is None))
@@ -162,20 +171,27 @@ def require_stabilisable(spec: Specification, deadline: Deadline = NEVER) -> Non
         )
 
 
-def refutation(workspace: Workspace, states: Array, deadline: Deadline, widening: float = np.inf) -> str | None:
+def refutation(
+    workspace: Workspace,
+    states: Array,
+    deadline: Deadline,
+    widening: float = np.inf,
+    contractions: tuple[float, float] = (0.0, 1.0),
+) -> str | None:
     """Return a qualification, perhaps empty, if it is shown that no design holds the states. Otherwise None.
 
-    `widening` is about the factor by which the limits would have to grow.
+    `widening` is about the factor by which the limits would have to grow. Under a disturbance, the answer is for the
+    range `contractions` of λ.
     """
-    spec = workspace.spec
-    nominal, size = (
-        bounds.nominal_cost(spec, states),
-        float(np.linalg.norm(workspace.coordinates.V @ states, axis=0).max()),
-    )
+    spec, felt = workspace.spec, states
+    if spec.disturbance is not None:
+        felt = np.hstack([states, *spec.pushes()[:, : spec.n_x] / contractions[1]])
+    nominal, size = bounds.nominal_cost(spec, felt), float(np.linalg.norm(workspace.coordinates.V @ felt, axis=0).max())
     cap = _SPARE * bounds.OUT_OF_REACH * (nominal if nominal < np.inf else size * size)
     if deadline.passed or not 0 < cap < np.inf:
         return None
-    dual = Search(workspace, Refutation(states, cap, size, _SPARED_GAP * (1 - widening**-2)), deadline).dual_point()
+    goal = Refutation(states, cap, size, _SPARED_GAP * (1 - widening**-2), contractions)
+    dual = Search(workspace, goal, deadline).dual_point()
     with np.errstate(all="ignore"):
         return None if dual is None else bounds.rules_out(spec, dual, states, nominal)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmi.arrays import Array, frozen
 from lmi.formulations.data import Design, DualPoint, Specification
+from lmi.formulations.disturbed import DisturbedFormulation
 from lmi.formulations.kothare import Formulation, Posed, Roles
 from lmi.solvers.joint.problem import FIXED
 from lmi.solvers.path import TOLERANCE
@@ -17,7 +18,7 @@ from robustmpc.proofs.table import is_nested
 
 def certify(spec: Specification, design: Design, state: Array) -> Certificate:
     """Return the certificate that claims `design` at a state."""
-    u = spec.u_centre + design.K @ (state - spec.x_centre)
+    u = spec.u_centre + (design.K @ (state - spec.x_centre) if design.move is None else design.move)
     u.setflags(write=False)
     return Certificate(
         spec if spec.gamma == design.gamma else replace(spec, gamma=design.gamma), frozen(state), u, design
@@ -54,6 +55,10 @@ class Goal(ABC):
     ) -> tuple[Certificate, float] | None:
         """Return a design's certificate and its value, if it passes the check."""
         return None
+
+    def value(self, objective: float, posed: Posed) -> float:
+        """Return the value that the solver's objective stands for."""
+        return objective * posed.size * posed.size
 
     def bound(self, spec: Specification, dual: DualPoint) -> float:
         """Return a number that no design's value is below."""
@@ -94,6 +99,23 @@ class LeastCost(Goal):
 
 
 _COST = Roles(level=0, disturbance=0, widening=FIXED)
+
+
+@dataclass(frozen=True, eq=False)
+class VariantCost(LeastCost):
+    """The same with a free move, or under a disturbance at one λ. No dual point bounds α over all λ."""
+
+    contraction: float = 0.0
+    bounded = False
+
+    def posed(self, form: Formulation) -> Posed:
+        x = (self.state - self.centre)[:, None]
+        size = max(_size(form, x), _settled(form, self.contraction))
+        return Posed(x, size, size, contractions=(self.contraction, self.contraction))
+
+
+def _settled(form: Formulation, contraction: float) -> float:
+    return form.settled_size(contraction) if isinstance(form, DisturbedFormulation) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,21 +176,52 @@ class LeastWidening(Goal):
     """
 
     deviation: Array
+    contraction: float = 0.0
     bounded = False
 
     def roles(self, spec: Specification) -> Roles:
         return Roles(level=None if spec.gamma is None else 1, disturbance=1, widening=0)
 
     def posed(self, form: Formulation) -> Posed:
-        return Posed(self.deviation[:, None], _size(form, self.deviation[:, None]), form.nearest_limit)
+        size = max(_size(form, self.deviation[:, None]), _settled(form, self.contraction))
+        return Posed(self.deviation[:, None], size, form.nearest_limit, contractions=(self.contraction,) * 2)
+
+    def value(self, objective: float, posed: Posed) -> float:
+        return objective**0.5 * posed.size / posed.limit_size
 
     def answer(
         self, spec: Specification, design: Design, objective: float, posed: Posed
     ) -> tuple[Certificate, float] | None:
-        widening = objective**0.5 * posed.size / posed.limit_size
+        widening = self.value(objective, posed)
         problem = _without_cost(spec) if spec.gamma is None else spec
         certificate = certify(problem, design, spec.x_centre + self.deviation / widening)
         return (certificate, widening) if design_holds(certificate) else None
+
+
+@dataclass(frozen=True, eq=False)
+class LargestMultiple(Goal):
+    """Under a disturbance, at one λ: maximise the multiple of a deviation that is held. The value is its inverse."""
+
+    deviation: Array
+    contraction: float
+    bounded = False
+
+    def roles(self, spec: Specification) -> Roles:
+        return Roles(level=None if spec.gamma is None else 1, disturbance=1, widening=FIXED, sign=-1.0, reach=0)
+
+    def posed(self, form: Formulation) -> Posed:
+        x = self.deviation[:, None]
+        return Posed(x, _size(form, x), form.nearest_limit, contractions=(self.contraction,) * 2)
+
+    def value(self, objective: float, posed: Posed) -> float:
+        return posed.size / posed.limit_size / objective**0.5
+
+    def answer(
+        self, spec: Specification, design: Design, objective: float, posed: Posed
+    ) -> tuple[Certificate, float] | None:
+        value, problem = self.value(objective, posed), _without_cost(spec) if spec.gamma is None else spec
+        certificate = certify(problem, design, spec.x_centre + self.deviation / value)
+        return (certificate, value) if design_holds(certificate) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +257,7 @@ class Refutation(Goal):
     cap: float
     size: float
     tolerance: float
+    contractions: tuple[float, float] = (0.0, 1.0)
 
     def roles(self, spec: Specification) -> Roles:
         if spec.gamma is not None:
@@ -211,7 +265,8 @@ class Refutation(Goal):
         return Roles(FIXED, FIXED, 0 if spec.limits else FIXED, price=self.size**2 / self.cap, eased=not spec.limits)
 
     def posed(self, form: Formulation) -> Posed:
-        return Posed(self.states, self.size, form.nearest_limit if form.spec.limits else self.size)
+        limit_size = form.nearest_limit if form.spec.limits else self.size
+        return Posed(self.states, self.size, limit_size, contractions=self.contractions)
 
     def restricted(self, seen: Array) -> Goal:
         return replace(self, states=self.states[seen])

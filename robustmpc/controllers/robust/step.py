@@ -17,8 +17,9 @@ class Step:
     Attributes
     ----------
     u : ndarray
-        K·x; with a set-point, its input plus K·(x - set_point).
+        The input to apply: K·x or, with a set-point, its input plus K·(x - set_point). A free move need not be that.
     K : ndarray
+        On the state of the certificate, which includes the controller's memory. With a rate, it gives the change of u.
     P : ndarray
         The Lyapunov matrix. With one per vertex, the one that is largest at x.
     cost_bound : float
@@ -53,6 +54,9 @@ class Step:
     timing: Timing = field(repr=False)
     lower_bound: float | None = None
     path: str | None = None
+    #: What the next step needs: the state with the controller's memory, and λ.
+    _memory: Array | None = field(default=None, repr=False)
+    _contraction: float | None = field(default=None, repr=False)
 
 
 def step_of(

@@ -10,6 +10,8 @@ from lmi.arrays import EPS, Array
 from lmi.deadline import NEVER, Deadline
 from lmi.formulations import unseen
 from lmi.formulations.data import DualPoint, Specification
+from lmi.formulations.disturbed import DisturbedFormulation
+from lmi.formulations.free_move import FreeMoveFormulation
 from lmi.formulations.kothare import Formulation, Proposal, Roles, dimensions
 from lmi.formulations.per_vertex import PerVertexFormulation
 from lmi.formulations.scaling import Coordinates
@@ -27,6 +29,7 @@ GAP_TARGET = 1e-5
 _ROUNDING_ROOM = (EPS, 4 * EPS, 32 * EPS, 1024 * EPS)
 #: Another solver ends on the boundary, to its own accuracy. These margins cover that, one per round.
 _OTHER_MARGINS = (1e-8, 1e-8, 3e-7, 1e-5)
+_GUIDING_GAP = 1e-5
 _MOVES = 2  # how often the coordinates move to the last iterate
 #: A dual objective this far above the nominal cost, with no feasible point yet, suggests that there is none.
 _SUSPECT = 1e6
@@ -38,9 +41,8 @@ class Workspace:
     def __init__(self, spec: Specification, coordinates: Coordinates | None = None) -> None:
         self.spec, self._given = spec, coordinates
         self.unknowns, self.orders = dimensions(spec)
-        single = len(spec.vertices) == 1 and all(
-            limit.signal == "input" or spec.channels is None for limit in spec.limits
-        )
+        single = len(spec.vertices) == 1 and spec.disturbance is None and not spec.free_move
+        single &= all(limit.signal == "input" or spec.channels is None for limit in spec.limits)
         self.paths = ["general"] if spec.per_vertex else paths(self.unknowns, self.orders, single)
         self._formulations: dict[tuple[Roles, bool], Formulation] = {}
 
@@ -54,7 +56,7 @@ class Workspace:
 
     @cached_property
     def seen(self) -> Array:
-        return unseen.seen_states(self.spec)
+        return unseen.seen_states(self.spec) | (self.spec.disturbance is not None or self.spec.free_move)
 
     @cached_property
     def seen_part(self) -> "Workspace | None":
@@ -71,7 +73,10 @@ class Workspace:
         return self._formulations[roles, sparse]
 
     def formulate(self, coordinates: Coordinates, roles: Roles) -> Formulation:
-        return (PerVertexFormulation if self.spec.per_vertex else Formulation)(self.spec, coordinates, roles)
+        kind = PerVertexFormulation if self.spec.per_vertex else Formulation
+        if self.spec.disturbance is not None:
+            kind = DisturbedFormulation
+        return (FreeMoveFormulation if self.spec.free_move else kind)(self.spec, coordinates, roles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +120,7 @@ class Search:
             if solver == "structured":
                 self._run_structured(persist)
             else:
-                self._run_other(solver, _OTHER_MARGINS if persist else _OTHER_MARGINS[:2])
+                self._run_other(solver, _OTHER_MARGINS, persist)
             small = persist and self.best is None and can_fall_back(self.workspace.unknowns, self.workspace.orders)
             if small and solver == "structured":
                 self._run_other("clarabel", _OTHER_MARGINS[:3])
@@ -141,6 +146,18 @@ class Search:
                     break
         return None if proposal is None else proposal.dual
 
+    def objective(self) -> float:
+        """Return the solver's own least objective, unchecked, which may guide a search. Infinity if it found none."""
+        form = self.workspace.formulation(self._roles)
+        with np.errstate(all="ignore"):
+            posed = self.goal.posed(form)
+            stop = Stop(bounded=False, deadline=self.deadline, tolerance=_GUIDING_GAP)
+            proposal = form.propose(posed, Method(path=self.workspace.paths[0]), stop)
+            try:
+                return self.goal.value(float(proposal.iterates[-1]().scalars[0]), posed)
+            except (IndexError, np.linalg.LinAlgError):
+                return np.inf
+
     def _run_structured(self, persist: bool) -> None:
         form = self.workspace.formulation(self._roles)
         for path in self.workspace.paths:
@@ -158,10 +175,10 @@ class Search:
             form = moved
             self._solve(form, self._method, suspicious=not persist)
 
-    def _run_other(self, solver: str, margins: tuple[float, ...]) -> None:
+    def _run_other(self, solver: str, margins: tuple[float, ...], persist: bool = True) -> None:
         form = self.workspace.formulation(self._roles, sparse=True)
         for turn, margin in enumerate(margins):
-            if self.deadline.passed:
+            if self.deadline.passed or (turn > 1 and self.best is None and not persist):
                 return
             retried = self.best is not None
             self._solve(form, Method(solver, margin=margin, precise=turn > 0))

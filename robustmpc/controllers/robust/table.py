@@ -46,6 +46,8 @@ class EllipsoidTable(ReadOnly):
                 )
             if len(entry.design.lyapunov) > 1:
                 raise InputError("the entries of a table must have one P each")
+            if problem.disturbance is not None or problem.free_move:
+                raise InputError("the entries of a table can have no bound on a disturbance, and no free move")
         self._spec, self._designs = problems[0], [entry.design for entry in self.certificates]
         self._P = np.array([design.lyapunov[0] for design in self._designs])
         self._levels = np.array([design.level for design in self._designs])

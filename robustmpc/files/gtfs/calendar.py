@@ -6,9 +6,8 @@ from collections import Counter
 from datetime import date, datetime, timedelta
 from functools import cache
 
-from lmi.errors import InputError, missing_extra
+from lmi.errors import InputError, InputNote, missing_extra
 from robustmpc.files.gtfs.feed import Feed, Frame
-from robustmpc.files.text import InputNote
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 

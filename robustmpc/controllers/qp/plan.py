@@ -1,0 +1,78 @@
+"""The result of one step of a QP-MPC or a tube MPC."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.errors import InputError
+from robustmpc.controllers.qp.horizon import Solved
+from robustmpc.controllers.qp.stage import Posing
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The result of one QP-MPC step.
+
+    Attributes
+    ----------
+    u : ndarray
+        The input to apply.
+    cost : float
+        The optimal value V: the cost of these inputs. With a set-point, it includes the distance from `target` to it.
+    inputs : ndarray, shape (horizon, n_u)
+    states : ndarray, shape (horizon + 1, n_x)
+        What the inputs produce, from the present state on. In a tube, that is without the disturbance.
+    violations : dict
+        By how much each soft limit is exceeded; empty if all limits hold.
+    target : ndarray or None
+        With a set-point or a reference, the steady state that this plan heads for.
+    """
+
+    u: Array
+    cost: float
+    inputs: Array = field(repr=False)
+    states: Array = field(repr=False)
+    violations: dict[str, float]
+    _prove: Callable[[], Any] = field(repr=False)
+    target: Array | None = None
+    #: The state that the step started from, then the state with the controller's memory and the plan's, a step later.
+    _state: Array | None = field(default=None, repr=False)
+    _memory: Array | None = field(default=None, repr=False)
+    _nominal: Array | None = field(default=None, repr=False)
+
+    @cached_property
+    def certificate(self) -> Any:
+        """The evidence that the controller is stable from this plan's state. It is gathered when first asked for."""
+        return self._prove()
+
+
+def whole_state(posing: Posing, x: Any, previous: Plan | None, last_input: Any) -> Array:
+    """Return the state with the controller's memory."""
+    if previous is None:
+        form = posing.form
+        return form.state(x, np.zeros(0) if form.system.n_x == form.own else posing.rest, last_input)
+    if not isinstance(previous, Plan) or previous._memory is None or len(previous._memory) != len(posing.stage.now):
+        raise InputError("previous must be a plan of this controller")
+    return posing.form.state(x, previous._memory, last_input)
+
+
+def plan_of(
+    posing: Posing,
+    solved: Solved,
+    prove: Callable[[], Any],
+    violations: dict[str, float] | None = None,
+    target: Array | None = None,
+    state: Array | None = None,
+    correction: Array | float = 0.0,
+) -> Plan:
+    """Return a plan in the plant's own signals. A tube's `correction` adds to the input that is applied at `state`."""
+    form, state = posing.form, solved.states[0] if state is None else state
+    inputs = np.minimum(np.maximum(form.input(solved.states[:-1], solved.inputs), posing.lower), posing.upper)
+    u = np.minimum(np.maximum(form.input(state, solved.inputs[0] + correction), posing.lower), posing.upper)
+    states, target = solved.states[:, : form.plant.n_x], None if target is None else target[: form.own]
+    memory = form.following(state, u, state)
+    return Plan(u, solved.cost, inputs, states, violations or {}, prove, target, state, memory, solved.states[1])

@@ -1,0 +1,165 @@
+"""The search for λ, in which the invariance under a disturbance is not convex, and the evidence that none will do."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.special import expit, logit
+
+from lmi.arrays import Array
+from lmi.deadline import Deadline
+from lmi.errors import InfeasibleError, SolverError
+from lmi.formulations.data import Specification
+from robustmpc.controllers.robust.feasibility import refutation
+from robustmpc.controllers.robust.goals import LargestMultiple, LeastWidening, VariantCost
+from robustmpc.controllers.robust.synthesis import Search, Workspace
+
+#: The search steps by this much in log(λ/(1 - λ)), and ends on an interval of the second length.
+_STRIDE, _ACCURACY = 0.7, 0.01
+_MOST_STRIDES = 24
+#: "Infeasible" may take this many dual points, each for a range of λ.
+_MOST_RANGES = 60
+_GOLDEN = (3 - 5**0.5) / 2
+#: A lower rank is better: a feasible λ by its value, then one that wider limits would admit, then the rest.
+Rank = tuple[int, float]
+
+
+def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tuple[float, Rank]:
+    """Walk downhill from a λ until the rank rises, then close in by golden sections."""
+
+    @cache
+    def at(point: float) -> Rank:
+        deadline.enforce()
+        return rank(float(expit(point)))
+
+    middle = float(logit(start))
+    stride = -_STRIDE if at(middle - _STRIDE) < at(middle) else _STRIDE
+    for _ in range(_MOST_STRIDES):
+        if not at(middle + stride) < at(middle):
+            break
+        middle += stride
+    low, high = middle - _STRIDE, middle + _STRIDE
+    while high - low > _ACCURACY and at(middle)[0] < 2:
+        trial = middle + _GOLDEN * (high - middle if high - middle > middle - low else low - middle)
+        if at(trial) < at(middle):
+            middle, trial = trial, middle
+        low, high = (low, trial) if trial > middle else (trial, high)
+    return float(expit(middle)), at(middle)
+
+
+def _guess(workspace: Workspace) -> float:
+    return 0.5 / max(workspace.coordinates.memory, 1.0)
+
+
+def _widening(workspace: Workspace, deviation: Array, contraction: float, deadline: Deadline) -> Rank:
+    goal = LeastWidening(deviation, contraction)
+    value = Search(workspace, goal, deadline).objective() if workspace.spec.limits else np.inf
+    return (1, value) if value < np.inf else (2, contraction)
+
+
+def best_contraction(workspace: Workspace, x: Array, start: float | None, deadline: Deadline) -> float:
+    """Return the λ with the least cost bound at a state or, if none is feasible, the one that comes nearest."""
+    centre = workspace.spec.x_centre
+
+    def rank(contraction: float) -> Rank:
+        cost = Search(workspace, VariantCost(x, centre, contraction), deadline).objective()
+        return (0, cost) if cost < np.inf else _widening(workspace, x - centre, contraction, deadline)
+
+    return _best(rank, start or _guess(workspace), deadline)[0]
+
+
+def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> float | None:
+    """Return the largest multiple that a checked design holds, or None if none holds even the set-point."""
+    start, (kind, widening) = _best(
+        lambda value: _widening(workspace, 0 * deviation, value, deadline), _guess(workspace), deadline
+    )
+    if kind > 1 or widening >= 1:
+        return None
+
+    def rank(contraction: float) -> Rank:
+        value = Search(workspace, LargestMultiple(deviation, contraction), deadline).objective()
+        return (0, value) if value < np.inf else (1, abs(contraction - start))
+
+    best = Search(workspace, LargestMultiple(deviation, _best(rank, start, deadline)[0]), deadline).run().best
+    if best is None:
+        raise SolverError("the largest multiple is undecided: no design passed the check")
+    return 1 / best.value
+
+
+def _scaled(spec: Specification, share: float) -> Specification:
+    assert spec.disturbance is not None
+    return replace(spec, disturbance=replace(spec.disturbance, radii=share * spec.disturbance.radii))
+
+
+def has_room(spec: Specification) -> bool:
+    return all((spec.radii(limit) > 0).all() for limit in spec.limits)
+
+
+def largest_share(workspace: Workspace, x: Array, deadline: Deadline) -> float | None:
+    """Return a share of the disturbance's range, within 1% of the largest, at which a checked design holds a state."""
+    spec, start = workspace.spec, _guess(workspace)
+
+    def works(share: float) -> bool:
+        nonlocal start
+        if not has_room(smaller := _scaled(spec, share)):
+            return False
+        other = Workspace(smaller, workspace.coordinates)
+        found, (kind, widening) = _best(
+            lambda value: _widening(other, x - spec.x_centre, value, deadline), start, deadline
+        )
+        if kind > 1 or widening >= 1:
+            return False
+        start = found
+        return Search(other, VariantCost(x, spec.x_centre, found), deadline).run(persist=False).best is not None
+
+    low = next((share for share in (0.5, 0.1, 1e-2, 1e-4, 1e-6) if works(share)), None)
+    high = 1.0
+    while low is not None and high > 1.01 * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if works(middle) else (low, middle)
+    return low
+
+
+def refuted(workspace: Workspace, x: Array, nearest: float, deadline: Deadline) -> str | None:
+    """Return a qualification, perhaps empty, if dual points rule out every λ between them. Otherwise None."""
+    deviation = x - workspace.spec.x_centre
+    kind, widening = _widening(workspace, deviation, nearest, deadline)
+    if kind > 1 or widening <= 1:
+        return None
+    ranges, qualification = [(0.0, nearest), (nearest, 1.0)], ""
+    for _ in range(_MOST_RANGES):
+        low, high = ranges.pop()
+        if (found := refutation(workspace, deviation[:, None], deadline, widening, (low, high))) is not None:
+            qualification = qualification or found
+        else:
+            middle = high / 3 if low == 0 else float(expit(logit(low) + 1 if high == 1 else logit([low, high]).mean()))
+            ranges += [(low, middle), (middle, high)]
+        if not ranges:
+            return qualification
+    return None
+
+
+def explain(workspace: Workspace, x: Array, nearest: float | None, deadline: Deadline) -> None:
+    """Raise the error for a state at which no λ gave a design. It says how large the disturbance may be."""
+    spec = workspace.spec
+    assert spec.disturbance is not None
+    names = " and ".join(dict.fromkeys(limit.name for limit in spec.limits))
+    qualification = "" if nearest is None else refuted(workspace, x, nearest, deadline)
+    share, multiple = None, None
+    with suppress(SolverError):  # the time limit may cut the advice short
+        share = largest_share(workspace, x, deadline) if spec.limits and spec.disturbance.radii.any() else None
+        if nearest is not None and spec.limits and (x != spec.x_centre).any():
+            multiple = largest_multiple(workspace, x - spec.x_centre, deadline)
+    cause = f"the disturbance is too large for {names}" + " at this state" * (multiple is not None)
+    if not spec.disturbance.radii.any():
+        cause = f"{names} leave too little room for the state and for the range of the input that holds the set-point"
+    advice = [] if multiple is None else [f"at most {multiple:.4g} times the state is feasible"]
+    if share is not None:
+        radius = share * spec.disturbance.radii.max()
+        advice.insert(0, f"{share:.3g} times its range would do, which is up to {radius:.3g} from its middle")
+    details = "".join(f"; {part}" for part in advice)
+    if qualification is None:
+        raise SolverError(f"the step is undecided: no λ gave a design that passes the check{details}")
+    raise InfeasibleError(f"{cause}{qualification}{details}; or widen {names}")
