@@ -19,6 +19,7 @@ NAMES = (
     "table",
     "reliability",
     "qp",
+    "tube",
     "overlap",
     "workers",
     "gtfs",

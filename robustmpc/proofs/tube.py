@@ -169,7 +169,8 @@ class Tightening:
         tube, n, m = self.tube, self.n, self.m
         (A, B, _), region, names = tube.vertex, self.region(lengths), tuple(self.names)
         if tube.steady is None:
-            stage = replace(tube.stage, rows=self.limits, room=self.room, names=names)
+            free = np.full(m, np.inf)
+            stage = replace(tube.stage, u_lower=-free, u_upper=free, rows=self.limits, room=self.room, names=names)
             systems = (Vertex(A, B, np.zeros((n, 0))),) * tube.horizon
             return Window(systems, stage, tube.first_difference, tube.terminal_cost, region)
         # The state is (x - its steady state, θ). The input is (u - its steady value, the change of θ), whose second

@@ -11,10 +11,12 @@ from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
 from robustmpc.controllers.qp.chains import chain_lengths
+from robustmpc.controllers.qp.dense_form import DenseForm
 from robustmpc.controllers.qp.horizon import Horizon, Solved
 from robustmpc.controllers.qp.least_distance import nearest
 from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.qp.steady import inner_anchor, steady_states
+from robustmpc.proofs.plan import Given
 from robustmpc.proofs.tube import STEADY_MARGIN, Tightening, Tube
 from robustmpc.proofs.tube_certificate import TubeCertificate, terminal_set
 from robustmpc.systems import arguments
@@ -68,20 +70,29 @@ class Planner:
             TubeCertificate(self.tube, multipliers),
             tightening.window(lengths),
         )
-        self.region, self._form = window.terminal_set, posing.form
+        self.region = window.terminal_set
         self._stages = tuple(min(k, 1) * tracks for k in range(tube.horizon))
         rest = (tube.first_difference, window.terminal_cost, window.terminal_set)
         self._problem = Horizon(window.systems[: 1 + tracks], window.stage, tube.horizon, *rest)
+        self._dense = DenseForm.of(window)
+
+    def _plan(self, given: Given, deadline: Deadline) -> Solved:
+        with np.errstate(all="ignore"):
+            solved = self._dense and self._dense.solve(given)
+        return solved or self._problem.solve(given, self._stages, deadline)
 
     def solve(
         self, x: Array, aim: Aim | None, deadline: Deadline, known: Array | None = None, soft: bool = False
     ) -> Planned:
         """`known` has disturbances that are known in advance."""
         if (steady := self.tube.steady) is None or aim is None:
-            solved = self._problem.solve(self.tightening.given(x), self._stages, deadline)
+            solved = self._plan(self.tightening.given(x), deadline)
             return Planned(solved, partial(replace, self.proof, state=x, inputs=solved.inputs), {}, None)
         (A, _, Bw), n, m = self.tube.vertex, len(x), self.tube.vertex.B.shape[1]
-        wanted, path = self._admissible(self._nearest @ aim.set_point - steady.anchor), np.zeros((self.tube.horizon + 1, n))
+        wanted, path = (
+            self._admissible(self._nearest @ aim.set_point - steady.anchor),
+            np.zeros((self.tube.horizon + 1, n)),
+        )
         if aim.reference is not None:  # the way to the set-point, which the plan's own steady state carries along
             own = len(aim.set_point)
             path[1:-1, :own] = aim.reference[:-1] - steady.basis[:own] @ (steady.anchor + wanted)
@@ -96,7 +107,7 @@ class Planner:
             given = given._replace(disturbances=path[:-1] @ A.T - path[1:] + known @ Bw.T, room=room)
         violations: dict[str, float] = {}
         try:
-            solved = self._problem.solve(given, self._stages, deadline)
+            solved = self._plan(given, deadline)
         except InfeasibleError:
             if not soft:
                 raise
