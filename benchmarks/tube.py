@@ -1,6 +1,8 @@
 """A tube's set-up and step: two states beside ampyc where that is installed, and chains of masses."""
 
+import timeit
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from types import SimpleNamespace
 from typing import Any
@@ -37,6 +39,7 @@ def masses(count: int) -> tuple[rm.TubeMPC, Array]:
 
 
 def _ampyc(tube: rm.TubeMPC) -> Callable[[Array], float] | None:
+    """Return its step on the fastest of three solvers."""
     try:
         with silenced():
             from ampyc.controllers import ConstraintTighteningRMPC
@@ -55,17 +58,18 @@ def _ampyc(tube: rm.TubeMPC) -> Callable[[Array], float] | None:
             SimpleNamespace(n=2, m=1, A=A, B=B, **sets), SimpleNamespace(Q=np.eye(2), R=0.01 * np.eye(1), N=9)
         )
 
-    def solve(x: Array) -> float:
-        peer.solve(x)
+    def solve(x: Array, solver: str) -> float:
+        peer.solve(x, solver=solver)
         return float(peer.prob.value)
 
-    return solve
+    start = np.array([-5, -2.0])
+    return min(
+        (partial(solve, solver=name) for name in ("OSQP", "PIQP", "CLARABEL")), key=lambda f: _timed(f, start, 9)
+    )
 
 
-def _timed(solve: Callable[[Array], Any], x: Array) -> float:
-    start = perf_counter()
-    solve(x)
-    return perf_counter() - start
+def _timed(solve: Callable[[Array], Any], x: Array, calls: int = 3) -> float:
+    return float(np.median(timeit.repeat(lambda: solve(x), number=1, repeat=calls)))
 
 
 def _row(build: Callable[[], tuple[rm.TubeMPC, Array]], runs: int) -> list[str]:
@@ -87,6 +91,6 @@ def _row(build: Callable[[], tuple[rm.TubeMPC, Array]], runs: int) -> list[str]:
 def run(quick: bool = False) -> str:
     builds = [double_integrator, *([] if quick else [lambda: masses(10), lambda: masses(25)])]
     with one_thread():
-        rows = [_row(build, 1 if quick else 20) for build in builds]
+        rows = [_row(build, 1 if quick else 10) for build in builds]
     header = ["States", "V", "set-up (s)", "certified", "step (ms): median (longest)", "times faster than ampyc"]
     return markdown_text(header, rows)

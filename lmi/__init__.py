@@ -11,14 +11,31 @@ Examples
 5.63
 """
 
-from lmi.blocks import symmetric
-from lmi.errors import Error, InfeasibleError, InputError, SolverError, UnboundedError
-from lmi.expressions import Diagonal, I, Matrix, Scalar, Symmetric
-from lmi.objective import logdet, trace
-from lmi.problem import Problem
-from lmi.solution import Solution
-from lmi.solvers.sdpa_file import write_sdpa
-from lmi.solving import solve
+from typing import TYPE_CHECKING
+
+from lmi.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from lmi.blocks import symmetric
+    from lmi.errors import Error, InfeasibleError, InputError, SolverError, UnboundedError
+    from lmi.expressions import Diagonal, I, Matrix, Scalar, Symmetric
+    from lmi.objective import logdet, trace
+    from lmi.problem import Problem
+    from lmi.solution import Solution
+    from lmi.solvers.sdpa_file import write_sdpa
+    from lmi.solving import solve
+
+_HOMES = {
+    "lmi.blocks": "symmetric",
+    "lmi.errors": "Error InfeasibleError InputError SolverError UnboundedError",
+    "lmi.expressions": "Diagonal I Matrix Scalar Symmetric",
+    "lmi.objective": "logdet trace",
+    "lmi.problem": "Problem",
+    "lmi.solution": "Solution",
+    "lmi.solvers.sdpa_file": "write_sdpa",
+    "lmi.solving": "solve",
+}
+__getattr__, __dir__ = on_first_use(globals(), _HOMES)
 
 __all__ = [
     "Diagonal",

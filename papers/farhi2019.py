@@ -13,7 +13,10 @@ EXAMPLE_7 = {1: (3, 73), 3: (9, 63), 5: (15, 54)}
 def reproduce(slow: bool = False) -> Findings:
     case = rm.load_case("line14")
     assert isinstance(case, SegmentCase)
-    line, diagrams = case._line, [case.diagram(demand) for demand in (case.phases.demands if slow else (0, 3, 5, 8))]
+    line, diagrams = (
+        case._line,
+        [rm.traffic_phases(case._line, demand) for demand in (case.phases.demands if slow else (0, 3, 5, 8))],
+    )
     free = diagrams[0]
     error = np.abs(free.headway - [line.free_headway(trains) for trains in free.trains.tolist()]).max()
     experiment = case.experiment()

@@ -1,30 +1,61 @@
 """Robust MPC and stability verification, with a check on every answer."""
 
-from lmi.errors import Error, InfeasibleError, InputError, SolverError
-from robustmpc.cases.loading import load_case
-from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.qp.stage import Constraint
-from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.controllers.robust.feasibility import min_attenuation
-from robustmpc.controllers.robust.step import Step
-from robustmpc.controllers.robust.table import EllipsoidTable
-from robustmpc.controllers.tube.controller import TubeMPC
-from robustmpc.files.certificates import load_certificate, load_table, save
-from robustmpc.proofs.certificate import Certificate
-from robustmpc.proofs.report import Report
-from robustmpc.stability.gain import analyse_gain
-from robustmpc.stability.verify import verify_stability
-from robustmpc.studies.phases import traffic_phases
-from robustmpc.studies.simulation import simulate
-from robustmpc.systems.models import (
-    Channel,
-    LinearSystem,
-    NormBoundedSystem,
-    PolytopicSystem,
-    TimeVaryingSystem,
-    closed_loop,
-)
-from robustmpc.systems.sets import Ellipsoid, Polytope
+from typing import TYPE_CHECKING
+
+from lmi.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from lmi.errors import Error, InfeasibleError, InputError, SolverError
+    from robustmpc.cases.loading import load_case
+    from robustmpc.cases.study import run_study
+    from robustmpc.controllers.qp.controller import QPMPC
+    from robustmpc.controllers.qp.stage import Constraint
+    from robustmpc.controllers.robust.controller import RobustMPC
+    from robustmpc.controllers.robust.feasibility import min_attenuation
+    from robustmpc.controllers.robust.step import Step
+    from robustmpc.controllers.robust.table import EllipsoidTable
+    from robustmpc.controllers.tube.controller import TubeMPC
+    from robustmpc.files.certificates import load_certificate, load_table, save
+    from robustmpc.proofs.certificate import Certificate
+    from robustmpc.proofs.report import Report
+    from robustmpc.stability.gain import analyse_gain
+    from robustmpc.stability.verify import verify_stability
+    from robustmpc.studies.phases import traffic_phases
+    from robustmpc.studies.set_plots import plot_set
+    from robustmpc.studies.simulation import simulate
+    from robustmpc.systems.models import (
+        Channel,
+        LinearSystem,
+        NormBoundedSystem,
+        PolytopicSystem,
+        TimeVaryingSystem,
+        closed_loop,
+    )
+    from robustmpc.systems.sets import Ellipsoid, Polytope
+
+_HOMES = {
+    "lmi.errors": "Error InfeasibleError InputError SolverError",
+    "robustmpc.cases.loading": "load_case",
+    "robustmpc.cases.study": "run_study",
+    "robustmpc.controllers.qp.controller": "QPMPC",
+    "robustmpc.controllers.qp.stage": "Constraint",
+    "robustmpc.controllers.robust.controller": "RobustMPC",
+    "robustmpc.controllers.robust.feasibility": "min_attenuation",
+    "robustmpc.controllers.robust.step": "Step",
+    "robustmpc.controllers.robust.table": "EllipsoidTable",
+    "robustmpc.controllers.tube.controller": "TubeMPC",
+    "robustmpc.files.certificates": "load_certificate load_table save",
+    "robustmpc.proofs.certificate": "Certificate",
+    "robustmpc.proofs.report": "Report",
+    "robustmpc.stability.gain": "analyse_gain",
+    "robustmpc.stability.verify": "verify_stability",
+    "robustmpc.studies.phases": "traffic_phases",
+    "robustmpc.studies.set_plots": "plot_set",
+    "robustmpc.studies.simulation": "simulate",
+    "robustmpc.systems.models": "Channel LinearSystem NormBoundedSystem PolytopicSystem TimeVaryingSystem closed_loop",
+    "robustmpc.systems.sets": "Ellipsoid Polytope",
+}
+__getattr__, __dir__ = on_first_use(globals(), _HOMES)
 
 __all__ = [
     "QPMPC",
@@ -52,6 +83,8 @@ __all__ = [
     "load_certificate",
     "load_table",
     "min_attenuation",
+    "plot_set",
+    "run_study",
     "save",
     "simulate",
     "traffic_phases",

@@ -75,6 +75,8 @@ class Case(Section, ABC):
     state: Value = None
     simulation: Simulation = Simulation()
     _folder: Path = PrivateAttr(Path())
+    #: The keys that were changed when the case was loaded.
+    _changed: frozenset[str] = PrivateAttr(frozenset())
 
     @abstractmethod
     def build(self) -> Any:
@@ -96,6 +98,10 @@ class Case(Section, ABC):
     def verify(self, *, exact: bool = False) -> Report:
         """Check the stability conditions at the case's state, or at every feasible state if it gives none."""
         return verify_stability(self.build(), self._verified_state(), exact=exact)
+
+    def input_names(self) -> list[tuple[str, str]] | None:
+        """Return what each input adjusts, and its unit, if the model knows."""
+        return None
 
     def contents(self) -> dict[str, Any]:
         """Return all the data that the case rests on, with that of the files it refers to."""

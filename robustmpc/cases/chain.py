@@ -46,7 +46,11 @@ class ChainCase(LineCase):
 
     def _rates(self) -> Array:
         """A table's range counts as its middle, since these controllers take the rates as known."""
-        return super()._rates().mean(axis=1) if self.line.arrival_rate is None else super()._rates()
+        return (
+            super()._rates().mean(axis=1)
+            if getattr(self._table, "arrival_rate", None) is not None
+            else super()._rates()
+        )
 
     def _line_arguments(self, *handled: str) -> dict[str, Any]:
         keys = self.line.pick(without=(*StationKeys.model_fields, *handled))
@@ -57,6 +61,10 @@ class ChainCase(LineCase):
 
     def build(self) -> QPMPC:
         return self._line.controller(**self.controller.pick())
+
+    def input_names(self) -> list[tuple[str, str]]:
+        kinds = [("time adjustment", "s"), ("flow control", "passengers")][: 1 + isinstance(self._line, OpenLine)]
+        return [(f"{kind}, next train into station {name}", unit) for name in self._line.names for kind, unit in kinds]
 
     def _run_arguments(self) -> dict[str, Any]:
         """Return the arguments that the two experiments share."""

@@ -51,9 +51,10 @@ def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> Non
         return _ASSUMED if value is None else "as given at the import"
 
     when = f"{route.date or 'no calendar'}, {clock(route.window[0])}-{clock(route.window[1])}"
+    shared = f" With other patterns, some stations see {route.shared_headway:g}." if route.shared_headway else ""
     head = f"""\
 # Imported from a GTFS feed ({when}). Times are in seconds.
-# Headway {route.headway:g}, {"lap" if route.loop else "trip"} {route.trip_time:g}, about {route.trains} trains.
+# Headway {route.headway:g}, {"lap" if route.loop else "trip"} {route.trip_time:g}, about {route.trains} trains.{shared}
 format = {FORMAT}
 model = "{"loop" if route.loop else "open-line"}"
 description = {json.dumps(f"Route {route.route}", ensure_ascii=False)}
@@ -99,9 +100,12 @@ steps = 20
 noise = [0, 5]  # added to every run and dwell; {_ASSUMED}
 """
     header = ["name", "run_time", "dwell", "arrival_rate_min", "arrival_rate_max", "alighting_share"]
+    names = list(route.names)
+    if names[-1].casefold() == names[0].casefold():  # a table that ends on its first name is read as a closed ring
+        names[-1] += " (end)"
     rows = [
         [name, run, dwell, low, high, share]
-        for name, run, dwell in zip(route.names, route.run_time, route.dwell, strict=True)
+        for name, run, dwell in zip(names, route.run_time, route.dwell, strict=True)
     ]
     output.write(table, output.csv_text(header, rows), overwrite)
     output.write(path, head + body, overwrite)

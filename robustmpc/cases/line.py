@@ -35,8 +35,9 @@ class LineCase(Case):
 
     def _column(self, name: str, *, required: bool = True) -> Any:
         """Return a value from the case or from the table. Having it in both would leave one of them silently unused."""
-        own, tabled = getattr(self.line, name), getattr(self._table, name, None)
-        if own is not None and tabled is not None:
+        own, tabled = getattr(self.line, name, None), getattr(self._table, name, None)
+        replaced = "table" in self._changed and name not in self._changed  # by a table that was given later
+        if own is not None and tabled is not None and not replaced:
             advice = "; demand_scale scales the table's rates" if name == "arrival_rate" else ""
             raise InputError(f"line.{name} is given in both the case and {self.line.table}; keep one{advice}")
         if own is None and tabled is None and required:

@@ -11,17 +11,18 @@ from pydantic import BaseModel, ValidationError
 
 from lmi.errors import InputError, unknown
 from robustmpc.cases.base import FORMAT, Case
+from robustmpc.cases.catalogue import BUILT_IN as BUILT_IN
+from robustmpc.cases.catalogue import is_table, locate
 from robustmpc.cases.headway import HeadwayCase
 from robustmpc.cases.loop import LoopCase
 from robustmpc.cases.open_line import OpenLineCase
-from robustmpc.cases.own_system import QPCase, RobustCase
+from robustmpc.cases.own_system import QPCase, RobustCase, TubeCase
 from robustmpc.cases.segments import SegmentCase
 from robustmpc.cases.two_way import TwoWayCase
 from robustmpc.files import matrices, text
 from robustmpc.systems import arguments
 
 MAX_BYTES = 5_000_000
-BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "builtin").glob("*.toml"))}
 MODELS: dict[str, type[Case]] = {
     "loop": LoopCase,
     "open-line": OpenLineCase,
@@ -30,6 +31,7 @@ MODELS: dict[str, type[Case]] = {
     "two-way": TwoWayCase,
     "robust": RobustCase,
     "qp": QPCase,
+    "tube": TubeCase,
 }
 
 
@@ -40,7 +42,8 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     ----------
     source : str or path
     changes : mapping, optional
-        Values that replace the file's, by key ("gamma") or by full key ("controller.gamma").
+        Values that replace the file's, by key ("gamma") or by full key ("controller.gamma"). A path among them starts
+        from the current folder.
 
     Returns
     -------
@@ -54,7 +57,11 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     >>> round(case.build().solve(case.initial_state()).cost_bound, 2)
     258.15
     """
-    path = locate(source)
+    if is_table(path := locate(source)):
+        raise InputError(
+            f"{path} is a station table, and not a case; `robustmpc init {path} --trains N` writes a case for it as a "
+            f"loop, and `robustmpc init {path}` as an open line"
+        )
     label = source if str(source) in BUILT_IN else path
     data = _parse(text.decode(text.read_bytes(path, MAX_BYTES), path), label)
     version = data.get("format")
@@ -66,32 +73,31 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
         )
     _suggest_top_level(data, "model", label)
     kind = MODELS[arguments.choice("model", data.get("model", ""), MODELS)]
-    for key, value in (changes or {}).items():
-        *sections, name = full_key(kind, key)
+
+    def typed(name: str) -> Path:
+        """Where a changed path leads to no file, but does beside the user's case, that one is meant."""
+        return path.parent / name if not os.path.exists(name) and os.path.exists(path.parent / name) else Path(name)
+
+    changed = {full_key(kind, key): value for key, value in (changes or {}).items()}
+    for (*sections, name), value in changed.items():
         place = data
         for section in sections:
             place = place.setdefault(section, {})
             if not isinstance(place, dict):
                 raise InputError(f"{label}: {section} must be a [section]")
-        place[name] = value
+        place[name] = matrices.resolve(value, typed, name)
+    if ("line", "table") in changed and ("line", "stations") not in changed:
+        data["line"].pop("stations", None)
     try:
-        case = kind.model_validate(matrices.resolve(data, path.parent))
+        case = kind.model_validate(matrices.resolve(data, path.parent.joinpath))
     except ValidationError as error:
         raise InputError(f"{label}: {_explain(kind, error)}") from None
     except RecursionError:
         raise InputError(f"{label}: its lists are nested too deeply") from None
-    case._folder = path.parent
+    case._folder, case._changed = path.parent, frozenset(key[-1] for key in changed)
+    if isinstance(table := changed.get(("line", "table")), str) and typed(table) == Path(table):
+        case._folder = Path()
     return case
-
-
-def locate(source: str | os.PathLike[str]) -> Path:
-    """Return the file of a case. A built-in name wins over a file of that name, which "./name" reaches."""
-    name = os.fspath(source)
-    if name in BUILT_IN:
-        return BUILT_IN[name]
-    if os.path.exists(name) or Path(name).suffix or len(Path(name).parts) > 1:
-        return Path(name)
-    raise unknown("case", name, BUILT_IN)
 
 
 def full_key(kind: type[BaseModel], key: str) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro import LoopLine
 from robustmpc.studies.experiments.loop import LoopExperiment
+from robustmpc.studies.experiments.own_system import Setting
 
 
 class LoopKeys(StationKeys):
@@ -30,6 +31,10 @@ class LoopControllerKeys(Section):
     solver: str = "structured"
     time_limit: Value = None
     horizon: int = 5
+    w_bounds: Value = None
+    free_move: bool = False
+    rate_bounds: Value = None
+    rate_weight: Value = None
 
 
 class LoopSimulation(Simulation):
@@ -60,13 +65,19 @@ class LoopCase(LineCase):
         return np.linspace(2, 7, self.n_x)
 
     def build(self) -> RobustMPC:
+        return self._controller()
+
+    def _controller(self, *without: str) -> RobustMPC:
         keys = self.controller
-        return RobustMPC(self._line.system(keys.uncertainty), **keys.pick(without=("uncertainty", "horizon")))
+        return RobustMPC(self._line.system(keys.uncertainty), **keys.pick(without=("uncertainty", "horizon", *without)))
+
+    def input_names(self) -> list[tuple[str, str]]:
+        line = self._line
+        stations = [line.names[place] for place in line.stations_at(1)]
+        return [(f"train {line.trains - k}, up to leaving station {name}", "s") for k, name in enumerate(stations)]
 
     def experiment(self, table: EllipsoidTable | None = None) -> LoopExperiment:
-        keys, state = self.simulation, self.initial_state()
+        keys, plain = self.simulation, None if self.controller.w_bounds is None else self._controller("w_bounds")
         low, high = keys.disturbance
-        horizon = self.controller.horizon
-        return LoopExperiment(
-            self._line, self.build(), state, keys.steps, (low, high), horizon, table, keys.terminus_margin
-        )
+        setting = Setting(self.initial_state(), keys.steps, (low, high), self.controller.horizon, table, plain)
+        return LoopExperiment(self._line, self.build(), setting, keys.terminus_margin)

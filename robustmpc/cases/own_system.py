@@ -1,17 +1,25 @@
 """Cases that hold the user's own matrices."""
 
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
+from lmi.formulations.data import Vertex
 from robustmpc.cases.base import Case, Range, Section, Simulation, TerminalKeys, Value
+from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
-from robustmpc.studies.experiments.own_system import SystemExperiment
-from robustmpc.systems import arguments
+from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
+from robustmpc.systems import arguments, sampling
+from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import (
+    MAX_VERTICES,
     Channel,
     LinearSystem,
     NormBoundedSystem,
@@ -39,11 +47,18 @@ class SystemKeys(VertexKeys):
 
     vertices: list[VertexKeys] = []
     channels: list[ChannelKeys] = []
+    dt: Value = None
+    continuous: bool = False
+    delay: int = 0
+    state_names: list[str] | None = None
+    input_names: list[str] | None = None
 
     def listed(self) -> list[tuple[Any, ...]]:
         shared = {
             n: arguments.array(n, value) for n, value in self if n in VertexKeys.model_fields and value is not None
         }
+        if (A := shared.get("A")) is not None and A.ndim == 3 and A.shape[0] == A.shape[1] != A.shape[2]:
+            raise InputError(f"system: A has shape {A.shape}; stack its matrices along the first axis, with np.stack")
         counts = {len(value) for value in shared.values() if value.ndim == 3} | {len(self.vertices)} - {0}
         if len(counts) > 1:
             raise InputError(f"system: the stacks of matrices and the vertices differ in number: {sorted(counts)}")
@@ -56,6 +71,25 @@ class SystemKeys(VertexKeys):
             listed.append((given["A"], given["B"], given.get("Bw")))
         return listed
 
+    def sampled(self, *, mixed: bool) -> tuple[list[Any], str]:
+        """Return the vertices in discrete time, and any caveat. If they are `mixed`, so is the continuous plant."""
+        if not self.continuous:
+            return self.listed(), ""
+        if self.dt is None or self.channels:
+            raise InputError("system.continuous needs dt, and matrices or vertices without channels")
+        vertices, dt = PolytopicSystem(self.listed()).vertices, arguments.number("dt", self.dt)
+        if not mixed or len(vertices) == 1:
+            return [sampling.held(vertex, dt) for vertex in vertices], ""
+
+        def mixture(weights: Array) -> Vertex:
+            return sampling.held(Vertex(*(np.tensordot(weights, part, 1) for part in zip(*vertices, strict=True))), dt)
+
+        return sampling.enclosing(mixture, *sampling.mixture_points(len(vertices)), MAX_VERTICES)
+
+    def finished(self, system: System, caveat: str = "") -> System:
+        system.caveat = caveat
+        return system.labelled(self.state_names, self.input_names, self.dt).delayed(self.delay)
+
 
 class StageKeys(SystemKeys):
     """In a QP case, the vertices are the stages of a time-varying system."""
@@ -63,7 +97,17 @@ class StageKeys(SystemKeys):
     preview: bool = True
 
 
-class RobustKeys(Section):
+class RateKeys(Section):
+    rate_bounds: Value = None
+    rate_weight: Value = None
+
+
+class DisturbanceKeys(Section):
+    w_bounds: Value = None
+    w_norm: Value = None
+
+
+class RobustKeys(RateKeys, DisturbanceKeys):
     Q: Value
     R: Value
     gamma: Value = None
@@ -79,6 +123,9 @@ class RobustKeys(Section):
     solver: str = "structured"
     time_limit: Value = None
     horizon: int = 5
+    performance_input: Value = None
+    free_move: bool = False
+    offset_free: Value = False
 
 
 class ConstraintKeys(Section):
@@ -90,7 +137,7 @@ class ConstraintKeys(Section):
     name: str = "constraint"
 
 
-class QPKeys(TerminalKeys):
+class QPKeys(TerminalKeys, RateKeys):
     Q: Value
     R: Value
     horizon: int
@@ -102,20 +149,45 @@ class QPKeys(TerminalKeys):
     first_difference: bool = True
     cost_on: str = "current"
     soft: bool = False
+    set_point: Value = None
+    max_faces: int = MAX_FACES
+    time_limit: Value = None
+
+
+class TubeKeys(RateKeys, DisturbanceKeys):
+    Q: Value
+    R: Value
+    horizon: int
+    u_bounds: Value = None
+    x_bounds: Value = None
+    constraints: list[ConstraintKeys] = []
+    set_point: Value = None
+    gain: Value = None
+    output: Value = None
+    noise_bounds: Value = None
+    estimate_bounds: Value = None
+    observer: Value = None
+    max_faces: int = MAX_ROWS
+    time_limit: Value = None
 
 
 class UniformSimulation(Simulation):
     disturbance: Range = [0.0, 0.0]
 
 
+class TargetSimulation(UniformSimulation):
+    set_points: Value = None
+    reference: Value = None
+
+
 class _MatrixCase(Case):
     system: SystemKeys
-    controller: RobustKeys | QPKeys
+    controller: RobustKeys | QPKeys | TubeKeys
     simulation: UniformSimulation = UniformSimulation()
 
     @property
     def n_x(self) -> int:
-        return PolytopicSystem(self.system.listed()).n_x
+        return PolytopicSystem(self.system.listed()[:1]).n_x
 
     def _verified_state(self) -> Array | None:
         return None if self.state is None else self.initial_state()
@@ -123,39 +195,80 @@ class _MatrixCase(Case):
     def _default_state(self) -> Array:
         raise InputError("state is missing: give it in the case file, above its first [section], or with --state")
 
+    def input_names(self) -> list[tuple[str, str]] | None:
+        return [(name, "") for name in self.system.input_names or ()] or None
+
+    def _plain(self) -> RobustMPC | QPMPC | None:
+        """Return the controller with no allowance for the disturbance, if it makes one."""
+        return None
+
     def experiment(self, table: EllipsoidTable | None = None) -> SystemExperiment:
-        low, high = self.simulation.disturbance
-        mpc = self.build()
+        mpc, keys, plain = self.build(), self.simulation, self._plain()
+        low, high = keys.disturbance
         if (low or high) and not mpc.system.n_w:
             raise InputError("simulation.disturbance needs the matrix Bw in [system]")
+        ends = (low, high) if plain is None or "disturbance" in keys.model_fields_set else None
+        targets = keys.pick(without=tuple(UniformSimulation.model_fields))
         return SystemExperiment(
-            mpc, self.initial_state(), self.simulation.steps, (low, high), self.controller.horizon, table
+            mpc, Setting(self.initial_state(), keys.steps, ends, self.controller.horizon, table, plain, **targets)
         )
+
+    def _known_system(self, preview: bool = True) -> System:
+        if self.system.channels:
+            raise InputError("system.channels needs model = 'robust'")
+        stages, _ = self.system.sampled(mixed=False)
+        return self.system.finished(
+            LinearSystem(*stages[0]) if len(stages) == 1 else TimeVaryingSystem(stages, preview=preview)
+        )
+
+
+def _with_constraints(keys: QPKeys | TubeKeys, *without: str) -> dict[str, Any]:
+    return keys.pick(without=without) | {"constraints": [Constraint(**own.pick()) for own in keys.constraints]}
 
 
 class RobustCase(_MatrixCase):
     controller: RobustKeys
 
-    def build(self) -> RobustMPC:
-        listed, channels = self.system.listed(), [Channel(**keys.pick()) for keys in self.system.channels]
+    @cached_property
+    def _system(self) -> System:
+        (listed, caveat), channels = (
+            self.system.sampled(mixed=True),
+            [Channel(**keys.pick()) for keys in self.system.channels],
+        )
         if channels and len(listed) > 1:
             raise InputError("system: give vertices or channels, not both")
         A, B, Bw = listed[0]
         system: System = LinearSystem(A, B, Bw) if len(listed) == 1 else PolytopicSystem(listed)
-        system = NormBoundedSystem(A, B, channels, Bw) if channels else system
-        return RobustMPC(system, **self.controller.pick(without=("horizon",)))
+        return self.system.finished(NormBoundedSystem(A, B, channels, Bw) if channels else system, caveat)
+
+    def build(self) -> RobustMPC:
+        return RobustMPC(self._system, **self.controller.pick(without=("horizon",)))
+
+    def _plain(self) -> RobustMPC | None:
+        if self.controller.w_bounds is None and self.controller.w_norm is None:
+            return None
+        return RobustMPC(self._system, **self.controller.pick(without=("horizon", *DisturbanceKeys.model_fields)))
 
 
 class QPCase(_MatrixCase):
     system: StageKeys
     controller: QPKeys
+    simulation: TargetSimulation = TargetSimulation()
 
     def build(self) -> QPMPC:
-        if self.system.channels:
-            raise InputError("system.channels needs model = 'robust'")
-        listed = self.system.listed()
-        system = (
-            LinearSystem(*listed[0]) if len(listed) == 1 else TimeVaryingSystem(listed, preview=self.system.preview)
+        return QPMPC(self._known_system(self.system.preview), **_with_constraints(self.controller))
+
+
+class TubeCase(_MatrixCase):
+    controller: TubeKeys
+    simulation: TargetSimulation = TargetSimulation()
+
+    def build(self) -> TubeMPC:
+        return TubeMPC(self._known_system(), **_with_constraints(self.controller))
+
+    def _plain(self) -> QPMPC:
+        """It sees the true state, and its limits are soft, since it is bound to break them."""
+        keys = _with_constraints(
+            self.controller, *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
         )
-        constraints = [Constraint(**keys.pick()) for keys in self.controller.constraints]
-        return QPMPC(system, constraints=constraints, **self.controller.pick(without=("constraints",)))
+        return QPMPC(self._known_system(), terminal_cost="auto", soft=True, **keys)

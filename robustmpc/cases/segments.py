@@ -11,7 +11,6 @@ from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro import SegmentLine
 from robustmpc.proofs.report import Report
 from robustmpc.studies.experiments.segments import SegmentExperiment
-from robustmpc.studies.phases import Phases, traffic_phases
 
 
 class SegmentKeys(Section):
@@ -62,9 +61,6 @@ class SegmentCase(Case):
         if exact:
             raise InputError("exact applies to robust MPC and its certificates, not to a segment line")
         return self._line.verify(**self.controller.pick())
-
-    def diagram(self, demand: float) -> Phases:
-        return traffic_phases(self._line, demand)
 
     def experiment(self, table: EllipsoidTable | None = None) -> SegmentExperiment:
         keys, (low, high) = self.simulation, self.simulation.noise

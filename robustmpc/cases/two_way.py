@@ -94,6 +94,10 @@ class TwoWayCase(Case):
         line = self._line.reversed() if self._down else self._line
         return line.controller(strategy, **self.controller.pick(without=("direction",)))
 
+    def input_names(self) -> list[tuple[str, str]]:
+        names = self._line.names[::-1] if self._down else self._line.names
+        return [(f"run into {name}", "s") for name in names[1:]] + [(f"dwell at {name}", "s") for name in names]
+
     def experiment(self, table: EllipsoidTable | None = None) -> TwoWayExperiment:
         keys, places = self.simulation, self.power.substations
         substations = Substations(

@@ -1,18 +1,19 @@
-"""The command line. Each command parses its options, calls the library and prints."""
+"""The command line. Each command parses its options, calls the library and prints.
+
+A command imports the library only when it runs, so that each loads no more than it uses.
+"""
 
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
 from lmi.errors import Error, InfeasibleError, InputNote, SolverError
 from robustmpc.cli import bench, cases, import_gtfs, phases, simulate, solve, tabulate, verify
-from robustmpc.cli.printing import tolerate_any_console
-from robustmpc.files.output import json_text
+from robustmpc.cli.printing import show_json, tolerate_any_console
 
 app = typer.Typer(
     add_completion=False,
@@ -37,6 +38,8 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version
+
         print(f"robustmpc {version('robustmpc')}")
         raise typer.Exit
 
@@ -90,7 +93,7 @@ class _Notes:
 def _fail(status: str, error: object, code: int, words: list[str]) -> int:
     print(f"{status}: {error}", file=sys.stderr)
     if "--json" in words:
-        print(json_text({"status": status, "error": str(error)}), end="")
+        show_json({"status": status, "error": str(error)})
     return code
 
 

@@ -4,22 +4,20 @@ import re
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from lmi.errors import InputError
-from robustmpc.cases.loading import parse_value
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import progress_bar, show_json, show_table
-from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.files import output
-from robustmpc.systems import arguments
-from robustmpc.timing.benchmark import PUBLISHED, SIDES, Benchmark
-from robustmpc.timing.problems import Size
+from robustmpc.cli.printing import show_json, show_table, working
 
+if TYPE_CHECKING:
+    from robustmpc.timing.benchmark import Benchmark
+
+Size = tuple[int, ...]
 _DEFAULTS: dict[str, tuple[list[Size], str]] = {
-    "loop": (list(PUBLISHED), "structured,clarabel"),
+    "loop": ([(18, 14), (22, 16), (26, 18), (30, 20), (34, 22)], "structured,clarabel"),
     "qp": ([(12, 3), (30, 3), (60, 3), (120, 3), (120, 10)], "piqp,cvxpy-osqp"),
     "polytope": ([(2, 1, 2), (4, 1, 2), (4, 2, 16), (6, 2, 64), (12, 4, 4), (4, 1, 256)], "structured,cvxpy-clarabel"),
 }
@@ -51,6 +49,12 @@ def bench(
     json: o.Json = False,
 ) -> None:
     """Time one checked step of a case, or over a range of sizes. The time limit is 15 s by default."""
+    from robustmpc.cases.loading import parse_value
+    from robustmpc.controllers.robust.controller import RobustMPC
+    from robustmpc.files import output
+    from robustmpc.systems import arguments
+    from robustmpc.timing.benchmark import Benchmark
+
     given: dict[str, Any] = {"uncertainty": uncertainty, "gamma": gamma}
     if case is None:
         if set_:
@@ -63,7 +67,8 @@ def bench(
         if sizes is not None or model != "loop":
             raise InputError("a case has its own size and model; leave out --sizes and --model")
         loaded = o.changed_case(case, set_, **given)
-        mpc, model = loaded.build(), "case"
+        with working("building the controller"):
+            mpc, model = loaded.build(), "case"
         system = getattr(mpc, "qp", mpc).system
         chosen, given = [(system.n_x, system.n_u, len(system.vertices))], {"case": (mpc, loaded.initial_state())}
         default_solvers = "structured,clarabel" if isinstance(mpc, RobustMPC) else "piqp"
@@ -71,8 +76,9 @@ def bench(
     names = [name.strip() for name in (solvers or default_solvers).split(",")]
     run = Benchmark(model, chosen, names, repeats, threads=threads, **given)
     output.require_free([out / name for name in _FILES] if out else [], force)
-    with progress_bar() as bar:
-        for row in bar.track(run.run(), total=len(run.sizes) * len(run.solvers) * repeats):
+    with working("timing") as progress:
+        for done, row in enumerate(run.run(), 1):
+            progress(done, len(run.sizes) * len(run.solvers) * repeats)
             if out:
                 _save(run, out, plot=row.solver == run.solvers[-1])
     report = run.report()
@@ -95,7 +101,7 @@ def _sizes(given: str, model: str) -> list[Size]:
             for side in re.split("[xX×]", item)
         ]
         ranges = [range(int(m[1]), int(m[2] or m[1]) + 1, int(m[3] or 1)) for m in sides if m]
-        if not (len(sides) == len(ranges) == len(SIDES[model]) and 0 < prod(map(len, ranges)) <= 10_000):
+        if not (len(sides) == len(ranges) == 2 + (model == "polytope") and 0 < prod(map(len, ranges)) <= 10_000):
             like = ("4x2x16", "4:12:4x2x16") if model == "polytope" else ("18x14", "20:40:10x8:16:8")
             raise InputError(
                 f"sizes: {item!r} must be like {like[0]}, or a small grid first:last:step such as {like[1]}"
@@ -105,7 +111,9 @@ def _sizes(given: str, model: str) -> list[Size]:
     return list(dict.fromkeys(sizes))
 
 
-def _save(run: Benchmark, folder: Path, *, plot: bool) -> None:
+def _save(run: "Benchmark", folder: Path, *, plot: bool) -> None:
+    from robustmpc.files import output
+
     report = run.report()
     records = report["results"]
     contents: list[str | bytes] = [

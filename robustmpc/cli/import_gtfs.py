@@ -6,11 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lmi.errors import InputError
-from robustmpc.cases.from_gtfs import Demand, clock, table_path, write_case
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json
-from robustmpc.files import output, text
-from robustmpc.files.gtfs.route import read_route
+from robustmpc.cli.printing import show_json, working
 
 
 def import_gtfs(
@@ -36,9 +33,14 @@ def import_gtfs(
     json: o.Json = False,
 ) -> None:
     """Make a case and its station table from one route of a timetable. Without --out, only describe the route."""
+    from robustmpc.cases.from_gtfs import Demand, clock, table_path, write_case
+    from robustmpc.files import output
+    from robustmpc.files.gtfs.route import read_route
+
     output.require_free([out, table_path(out)] if out else [], force)
     demand = Demand(None if arrival_rate is None else _rates(arrival_rate), alighting_share, boarding_time)
-    found = read_route(feed, route, direction, date, window, pattern)
+    with working("reading the feed"):
+        found = read_route(feed, route, direction, date, window, pattern)
     if out:
         write_case(found, demand, out, force)
     hours = "-".join(map(clock, found.window))
@@ -50,6 +52,10 @@ def import_gtfs(
     day = found.date or "its busiest service"
     print(f"Route {found.route} is {kind} of {len(found.names)} stations. On {day}, {hours}:")
     print(f"headway {found.headway:g} s, {trip} {found.trip_time:g} s, about {found.trains} trains.")
+    if found.shared_headway and (shared := found.shared_stations):
+        print(
+            f"With the other patterns, trains leave every {found.shared_headway:g} s from {shared[0]} to {shared[-1]}."
+        )
     for k, description in enumerate(found.patterns[:10], 1):
         print(f"  pattern {k}{' (used)' * (k == pattern)}: {description}")
     print(
@@ -61,6 +67,8 @@ def import_gtfs(
 
 
 def _rates(given: str) -> tuple[float, float]:
+    from robustmpc.files import text
+
     try:
         if len(given.split(",")) == 1 and len(given.replace(";", " ").split()) == 1:
             return text.number(given), text.number(given)

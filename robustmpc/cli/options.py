@@ -1,15 +1,14 @@
 """The options that commands share. Each is defined once, so that it means the same everywhere."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from lmi.errors import InputError
-from robustmpc.cases.base import Case
-from robustmpc.cases.loading import load_case, parse_value
-from robustmpc.files import text
-from robustmpc.systems import arguments
+
+if TYPE_CHECKING:
+    from robustmpc.cases.base import Case
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A built-in case (see `robustmpc cases`) or a TOML file.")]
 State = Annotated[str | None, Option(metavar="X", help="The state, as numbers or a file of numbers.")]
@@ -47,6 +46,10 @@ def case_changes(
     source: str, set_: list[str] | None, state: str | None = None, terminal: str | None = None, **options: Any
 ) -> dict[str, Any]:
     """Return what the options change in a case. Each is short for a --set of the key with its name."""
+    from robustmpc.cases.loading import load_case, parse_value
+    from robustmpc.files import text
+    from robustmpc.systems import arguments
+
     changes = {key: parse_value(value) for key, value in (assignment("--set", given) for given in set_ or [])}
     changes |= {key: parse_value(v) if isinstance(v, str) else v for key, v in options.items() if v is not None}
     if terminal is not None:
@@ -59,5 +62,7 @@ def case_changes(
     return changes
 
 
-def changed_case(source: str, set_: list[str] | None, **options: Any) -> Case:
+def changed_case(source: str, set_: list[str] | None, **options: Any) -> "Case":
+    from robustmpc.cases.loading import load_case
+
     return load_case(source, case_changes(source, set_, **options))

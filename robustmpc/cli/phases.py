@@ -1,30 +1,38 @@
 """robustmpc phases"""
 
-from lmi.errors import InputError
-from robustmpc.cases.segments import SegmentCase
+from typing import Annotated
+
+from typer import Argument
+
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table
-from robustmpc.files import output
-from robustmpc.studies.phases import figure
+from robustmpc.cli.printing import show_json, show_table, working
 
 _COLUMNS = ("trains", "phase", "headway", "frequency", "dwell", "platform_dwell", "separation", "headway_variance")
 
 
 def phases(
-    case: o.CaseName,
+    case: Annotated[
+        str, Argument(metavar="CASE|TABLE", help="A segment line, a station table, or a case that has one.")
+    ],
     demand: o.Demand = None,
     set_: o.Set = None,
     out: o.OutFolder = None,
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Show a segment line's traffic phases and fleet size. Without --demand, the plot has all the case's demands."""
-    if not isinstance(loaded := o.changed_case(case, set_), SegmentCase):
-        raise InputError("phases needs a segment line, such as the case line14")
+    """Show a line's traffic phases and fleet size. Without --demand, the plot has all the case's demands."""
+    from robustmpc.cases.phase_lines import segment_line
+    from robustmpc.files import output
+    from robustmpc.studies.phases import figure, traffic_phases
+
+    line, demands, assumptions = segment_line(case, o.case_changes(case, set_))
     files = [out / "phases.csv", out / "phases.png"] if out else []
     output.require_free(files, force)
-    demands = loaded.phases.demands if demand is None else [demand]
-    diagrams = [loaded.diagram(rate) for rate in (demands if out else demands[:1])]
+    demands, diagrams = (demands if demand is None else [demand])[: None if out else 1], []
+    with working("computing the phases") as progress:
+        for rate in demands:
+            diagrams.append(traffic_phases(line, rate))
+            progress(len(diagrams), len(demands))
     tables = [list(zip(*(getattr(diagram, name) for name in _COLUMNS), strict=True)) for diagram in diagrams]
     if files:
         rows = [(diagram.demand, *row) for diagram, table in zip(diagrams, tables, strict=True) for row in table]
@@ -32,7 +40,7 @@ def phases(
         output.write(files[1], output.png(figure(diagrams)), force)
     first = diagrams[0]
     if json:
-        return show_json(first)
+        return show_json({**output.plain(first), "assumptions": assumptions})
     header = [name.replace("_", " ") for name in _COLUMNS]
     show_table(
         header, [[str(trains), phase, *(f"{value:.2f}" for value in rest)] for trains, phase, *rest in tables[0]]
@@ -42,5 +50,9 @@ def phases(
         f"\nAt {first.demand:g} passengers/s, the best fleet is {first.best_fleet} trains, "
         f"and passengers have no effect with {unaffected}."
     )
+    for assumption in assumptions:
+        print(f"ASSUMPTION: {assumption}.")
+    if assumptions:
+        print("To change them, write the case with: robustmpc init TABLE --model segments")
     print(f"wrote {files[0]} and {files[1]}" if files else "Add --out DIR for the diagrams.")
     return None

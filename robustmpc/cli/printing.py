@@ -1,16 +1,13 @@
 """Terminal output. Nothing here interprets markup, so users' text stays text."""
 
 import sys
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
-from rich.table import Table
-from rich.text import Text
-
-from robustmpc.files.output import json_text
+#: Progress is shown only for work that has taken this many seconds.
+_PATIENCE = 1.0
 
 
 def tolerate_any_console() -> None:
@@ -21,11 +18,17 @@ def tolerate_any_console() -> None:
 
 
 def show_json(value: Any) -> None:
+    from robustmpc.files.output import json_text
+
     print(json_text(value), end="")
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table at its full width: a folded number is worse than a long line."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in header:
         table.add_column(Text(title))
@@ -38,11 +41,32 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def vector(values: Any) -> str:
-    return " ".join(f"{value + 0.0:.5g}" for value in np.ravel(values))
+    return " ".join(f"{value + 0.0:.5g}" for value in values)
 
 
-def progress_bar() -> Progress:
-    """Return a bar on standard error, shown only on a terminal."""
-    console = Console(stderr=True)
-    columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
-    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False)
+@contextmanager
+def working(activity: str) -> Iterator[Callable[[int, int], None]]:
+    """On a terminal, show that long work goes on. The function that is yielded takes the count done, and the total."""
+    if not sys.stderr.isatty():
+        yield lambda *_: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn(activity),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+    )
+    times = (progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
+    bar = progress.Progress(*columns, *times, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    job, timer = bar.add_task("", total=None), threading.Timer(_PATIENCE, bar.start)
+    timer.start()
+    try:
+        yield lambda done, total: bar.update(job, completed=done, total=total)
+    finally:
+        timer.cancel()
+        timer.join()
+        if bar.live.is_started:
+            bar.stop()

@@ -1,25 +1,16 @@
 """robustmpc simulate"""
 
-import sys
 from collections.abc import Sequence
-from itertools import product
-from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from lmi.errors import InputError
-from robustmpc.cases.fingerprint import fingerprint
-from robustmpc.cases.loading import load_case, parse_value
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import progress_bar, show_json, show_table
-from robustmpc.files import certificates
-from robustmpc.studies.folder import StudyFolder
-from robustmpc.studies.monte_carlo import Study, Summary, default_workers
-from robustmpc.systems import arguments
+from robustmpc.cli.printing import show_json, show_table, working
 
-_MAX_POINTS = 1000
+if TYPE_CHECKING:
+    from robustmpc.studies.monte_carlo import Study, Summary
 
 
 def simulate(
@@ -54,6 +45,9 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run the closed loop beside its baseline. Repeat the command with the same --out to resume a study."""
+    from robustmpc.cases.study import run_study
+    from robustmpc.files import certificates
+
     changes = o.case_changes(
         case,
         set_,
@@ -68,65 +62,45 @@ def simulate(
         demand=demand,
         time_limit=time_limit,
     )
-    points = _points(sweep or [])
-    cases = [load_case(case, changes | point) for point in points]
-    if len({loaded.simulation.seed for loaded in cases}) > 1:
-        raise InputError("seed cannot be swept; use --runs")
-    saved = None if table is None else certificates.load_table(table)
-    experiments = [loaded.experiment(saved) for loaded in cases]
-    first, names = experiments[0], [name.strip() for given in controller or [] for name in given.split(",")]
-    if saved is not None and "table" not in first.controllers:
-        raise InputError("--table needs a robust-MPC case")
-    names = list(first.controllers) if names == ["all"] else names or ([] if saved else [first.controllers[0]])
-    names = list(dict.fromkeys([*names, *["table"] * (saved is not None), first.baseline]))
-    study = Study(list(zip(points, experiments, strict=True)), names, runs, cases[0].simulation.seed)
-    if runs > 1 and not first.random:
-        print(
-            "note: nothing in this case is random, so all runs are the same; see its [simulation] keys", file=sys.stderr
+    with working("simulating") as progress:
+        found = run_study(
+            case,
+            changes,
+            runs=runs,
+            controllers=[name.strip() for given in controller or [] for name in given.split(",")],
+            sweep=_axes(sweep or []),
+            table=None if table is None else certificates.load_table(table),
+            workers=workers,
+            scheduler=scheduler,
+            out=out,
+            overwrite=force,
+            progress=progress,
         )
-
-    digest = fingerprint([loaded.contents() for loaded in cases], saved and saved.certificates, names, runs)
-    folder = None if out is None else StudyFolder(out, digest, force)
-    outcomes = {} if folder is None else folder.finished
-    if outcomes:
-        print(f"note: resuming, with {len(outcomes)} of {len(study.tasks)} runs done", file=sys.stderr)
-    # The journal holds no trajectories, so the run that is plotted is made again.
-    tasks = [task for task in study.tasks if task not in outcomes or task.point == task.run == 0]
-    with progress_bar() as bar:
-        job, done = bar.add_task("", total=sum(experiments[task.point].steps for task in tasks)), 0
-        count = default_workers(len(tasks)) if workers is None else workers
-        for outcome in study.execute(tasks, count, scheduler, lambda: bar.advance(job)):
-            if folder is not None:
-                folder.record(outcome)
-            outcomes[outcome.task] = outcome
-            done += experiments[outcome.task.point].steps
-            bar.update(job, completed=done)
-
-    summaries = study.summarise(outcomes)
-    report = {"case": case, **study.report(summaries)}
-    if folder is not None:
-        folder.complete(study, outcomes, summaries, report)
+    study, summaries = found._study, found.summaries
     if json:
-        return show_json(report)
-    print(f"{cases[0].description or case}: {runs} run{'s' * (runs > 1)} of {first.steps} steps, seed {study.seed}")
-    for k in range(0, len(summaries), len(names)):
-        _show(summaries[k : k + len(names)], study)
+        return show_json({"case": case, **study.report(summaries)})
+    print(f"{found._description}: {runs} run{'s' * (runs > 1)} of {study.points[0][1].steps} steps, seed {study.seed}")
+    for k in range(0, len(summaries), len(study.controllers)):
+        _show(summaries[k : k + len(study.controllers)], study)
+    for remark in found.remarks:
+        print(f"{remark[0].upper()}{remark[1:]}.")
     if out:
         print(f"wrote tables and plots to {out}")
     return None
 
 
-def _points(sweeps: list[str]) -> list[dict[str, Any]]:
+def _axes(sweeps: list[str]) -> dict[str, list[Any]]:
+    from robustmpc.cases.loading import parse_value
+
     axes = {}
     for key, given in (o.assignment("--sweep", sweep) for sweep in sweeps):
         values = parse_value(f"[{given}]")
         axes[key] = values if isinstance(values, list) else [parse_value(value) for value in given.split(",")]
-    arguments.count("the number of sweep points", prod(map(len, axes.values())), 1, _MAX_POINTS)
-    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    return axes
 
 
-def _show(summaries: Sequence[Summary], study: Study) -> None:
-    def cell(summary: Summary, name: str) -> str:
+def _show(summaries: Sequence["Summary"], study: "Study") -> None:
+    def cell(summary: "Summary", name: str) -> str:
         mean, ends = summary.metrics[name], summary.confidence_intervals[name]
         return f"{mean:.5g}" + ("" if ends is None else f" ± {ends[1] - mean:.2g}")
 

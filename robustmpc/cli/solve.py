@@ -1,9 +1,9 @@
 """robustmpc solve"""
 
+from typing import Any
+
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, vector
-from robustmpc.controllers.robust.step import Step
-from robustmpc.files import certificates, output
+from robustmpc.cli.printing import show_json, show_table, vector, working
 
 
 def solve(
@@ -21,6 +21,9 @@ def solve(
     json: o.Json = False,
 ) -> None:
     """Solve and check one step. --out saves its certificate."""
+    from robustmpc.controllers.robust.step import Step
+    from robustmpc.files import certificates, output
+
     loaded = o.changed_case(
         case,
         set_,
@@ -33,7 +36,8 @@ def solve(
         time_limit=time_limit,
     )
     output.require_free([out] if out else [], force)
-    step = loaded.build().solve(loaded.initial_state())
+    with working("solving"):
+        step = loaded.build().solve(loaded.initial_state())
     if out:
         certificates.save(step.certificate, out, overwrite=force)
     if not isinstance(step, Step):
@@ -42,6 +46,9 @@ def solve(
         print(f"u     {vector(step.u)}\ncost  {step.cost:.7g}")
         for name, amount in step.violations.items():
             print(f"softened: {name} by {amount:.4g}")
+        if getattr(step, "target", None) is not None:
+            print(f"heads for {vector(step.target)}")
+        _show_inputs(loaded.input_names(), step.u)
         return print(f"wrote {out}, whose verdict is {step.certificate.check().verdict}") if out else None
     report = step.certificate.check()
     if json:
@@ -54,6 +61,17 @@ def solve(
     if step.fallback:
         print(f"fell back   {step.fallback}")
     print(f"check       {report}")
+    _show_inputs(loaded.input_names(), step.u)
     if out:
         print(f"wrote {out}")
     return None
+
+
+def _show_inputs(names: list[tuple[str, str]] | None, u: Any) -> None:
+    if names:
+        print()
+        rows = [
+            [name, f"{(round(value, 3) if unit else value) + 0.0:+.4g} {unit}"]
+            for (name, unit), value in zip(names, u, strict=True)
+        ]
+        show_table(["input", "value"], rows)

@@ -6,17 +6,12 @@ from typer import Option
 
 from lmi.errors import InputError
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table
-from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.controllers.robust.table import MAX_ENTRIES
-from robustmpc.files import certificates, output
-from robustmpc.studies.experiments.own_system import TABLE_ENTRIES, default_table
-from robustmpc.systems import arguments
+from robustmpc.cli.printing import show_json, show_table, working
 
 
 def tabulate(
     case: o.CaseName,
-    entries: Annotated[int, Option(metavar="N", help="The number of ellipsoids.")] = TABLE_ENTRIES,
+    entries: Annotated[int, Option(metavar="N", help="The number of ellipsoids.")] = 10,
     state: o.State = None,
     gamma: o.Gamma = None,
     uncertainty: o.Uncertainty = None,
@@ -27,11 +22,18 @@ def tabulate(
     json: o.Json = False,
 ) -> None:
     """Build an offline table of nested ellipsoids along the case's state, for `simulate --table`."""
+    from robustmpc.controllers.robust.controller import RobustMPC
+    from robustmpc.controllers.robust.table import MAX_ENTRIES
+    from robustmpc.files import certificates, output
+    from robustmpc.studies.experiments.own_system import default_table
+    from robustmpc.systems import arguments
+
     loaded = o.changed_case(case, set_, state=state, gamma=gamma, uncertainty=uncertainty, solver=solver)
     output.require_free([out] if out else [], force)
-    if not isinstance(mpc := loaded.build(), RobustMPC):
-        raise InputError("tabulate needs a robust-MPC case")
-    table = default_table(mpc, loaded.initial_state(), arguments.count("entries", entries, 1, MAX_ENTRIES))
+    with working("tabulating"):
+        if not isinstance(mpc := loaded.build(), RobustMPC):
+            raise InputError("tabulate needs a robust-MPC case")
+        table = default_table(mpc, loaded.initial_state(), arguments.count("entries", entries, 1, MAX_ENTRIES))
     if out:
         certificates.save(table, out, overwrite=force)
     bounds = [certificate.design.level for certificate in table.certificates]

@@ -7,11 +7,8 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from lmi.errors import InfeasibleError, InputError
-from robustmpc.cases.loading import load_case, locate
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json
-from robustmpc.files import certificates, output, text
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.cli.printing import show_json, working
 
 
 def verify(
@@ -31,6 +28,10 @@ def verify(
     json: o.Json = False,
 ) -> None:
     """Check a case's stability conditions, or re-check a saved certificate with no solver. --out saves the proof."""
+    from robustmpc.cases.catalogue import locate
+    from robustmpc.files import certificates, output
+    from robustmpc.proofs.report import Condition, Report
+
     given: dict[str, Any] = {
         "state": state,
         "gamma": gamma,
@@ -43,10 +44,12 @@ def verify(
     if _is_json(path := locate(source)):
         if set_ or out or any(value is not None for value in given.values()):
             raise InputError("a saved certificate is checked as it is; only --exact and --json apply")
-        report = certificates.load(path).check(exact=exact)
+        with working("checking"):
+            report = certificates.load(path).check(exact=exact)
     else:
         try:
-            report = load_case(source, o.case_changes(source, set_, **given)).verify(exact=exact)
+            with working("verifying"):
+                report = o.changed_case(source, set_, **given).verify(exact=exact)
         except InfeasibleError as error:  # gamma = "auto" on a system that no gain stabilises
             report = Report((Condition("inequalities feasible", False, detail=str(error)),))
     if out and report.certificate is not None:
@@ -63,6 +66,8 @@ def verify(
 
 
 def _is_json(path: Path) -> bool:
+    from robustmpc.files import certificates, text
+
     if path.suffix.lower() in (".json", ".toml"):
         return path.suffix.lower() == ".json"
     return text.read_bytes(path, certificates.MAX_BYTES).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")

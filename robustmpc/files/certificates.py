@@ -234,7 +234,7 @@ def _read_entry(data: Fields, spec: Specification) -> Certificate:
         if len(per_vertex) > 1:
             raise InputError("P_per_vertex must be null with a disturbance or a free move")
         extra = arguments.vector("extra_multipliers", data["extra_multipliers"], count) if count else None
-        shares = spec.disturbance and arguments.vector("shares", data["shares"], len(spec.groups()))
+        shares = None if spec.free_move else arguments.vector("shares", data["shares"], len(spec.groups()))
         design = replace(design, shares=shares, extra_multipliers=extra)
     spec = replace(spec, gamma=design.gamma, per_vertex=len(per_vertex) > 1)
     return Certificate(spec, arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m), design)

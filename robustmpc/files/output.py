@@ -13,6 +13,7 @@ import numpy as np
 
 from lmi.writing import require_free as require_free
 from lmi.writing import write as write
+from robustmpc.files.fonts import with_fonts
 
 #: A spreadsheet would run a CSV cell that begins with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -22,10 +23,10 @@ _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
 def png(figure: Any) -> bytes:
-    buffer = io.BytesIO()
+    buffer, figure = io.BytesIO(), with_fonts(figure)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(buffer, format="png", dpi=110)
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `with_fonts` has said so
+        figure.savefig(buffer, format="png", dpi=150)
     return buffer.getvalue()
 
 

@@ -85,8 +85,9 @@ def _worksheets(path: Path, data: bytes) -> Iterator[Sheet]:
 def _cell(cell: Any, source: Any) -> str:
     """Return a cell as text. A formula with no stored value is its own text."""
     value, formula = cell.value, source.value
-    if isinstance(value, int | float) and "%" in (cell.number_format or ""):
-        return f"{Decimal(repr(value)).scaleb(2):.12f}%"
+    if isinstance(value, int | float) and "%" in (shown := cell.number_format or ""):
+        scales = "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^\]]*\]', "", shown)  # a quoted or escaped sign is only text
+        return f"{Decimal(repr(value)).scaleb(2 * scales):.12f}%"
     if isinstance(value, float):  # a further zero keeps 1.234 from looking like thousands
         return repr(value) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(value)))
     return text.tidy(str(value if value is not None else formula or ""))

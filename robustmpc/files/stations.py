@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InputError
-from robustmpc.files import text
+from lmi.errors import InputError, InputNote
+from robustmpc.files import text, units
 from robustmpc.files.output import FORMULA_STARTS
 from robustmpc.files.spreadsheet import Sheet, read_sheets
 from robustmpc.metro.stations import MAX_STATIONS
 
-_SECONDS = ("s", "sec", "secs", "second", "seconds")
-_PER_SECOND = ("1s", "s", "pers", "paxs", "passengerss", "persecond", "passengerspersecond")
+_SECONDS, _PER_SECOND = units.TIMES, tuple(units.RATES)
 #: Each column's other accepted headers, the units that a header may state, and the largest value.
 _COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...], float]] = {
     "name": (("station", "station_name", "stop", "stop_name"), (), 0),
@@ -28,12 +27,18 @@ _COLUMNS: dict[str, tuple[tuple[str, ...], tuple[str, ...], float]] = {
     "arrival_rate_max": (("max_arrival_rate", "arrival_rate_high", "rate_max"), _PER_SECOND, np.inf),
     "alighting_share": (("alighting", "alighting_fraction"), ("%", "01", "share", "fraction"), 1),
 }
+# Later entries win, so "rate min" is the low end of a range. "rate/min" is a rate per minute.
 _HEADERS = {
     alias.replace("_", "") + unit: (name, unit)
-    for name, (aliases, units, _) in _COLUMNS.items()
+    for name, (aliases, stated, _) in _COLUMNS.items()
     for alias in (name, *aliases)
-    for unit in ("", *units)
+    for unit in ("", *stated)
 }
+_PLAIN_HEADERS = [key for key, (_, unit) in _HEADERS.items() if unit in ("", "s", "%", "paxs", "min", "paxh")]
+_NOTHING = ("", "-", "–", "—")
+_SUMMARIES = ("total", "totals", "sum", "average", "mean")
+#: A row counts as the sum or the mean of the others within this share, which covers rounding for display.
+_ROUNDED = 0.006
 _RANGE = re.compile(r"(.*?\d)\s*(?:-|–|—|\.\.|to)\s*(.+)")
 
 
@@ -75,12 +80,24 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
         for name, (k, unit) in columns.items():
             try:
                 if name == "name":
-                    names.append(_name(cells[k], last=row == body[-1][0]))
+                    names.append(_name(cells[k]))
+                elif name == "run_time" and cells[k] in _NOTHING and row in (body[0][0], body[-1][0]):
+                    values[name].append([np.nan, np.nan])  # no run into the first station, or out of the last
                 else:
-                    values[name].append(_value(name, cells[k], unit, mark, first=row == body[0][0]))
+                    values[name].append(_value(name, cells[k], unit, mark))
             except InputError as error:
                 raise InputError(f"{path}, row {row}, column {header[k]!r}: {error}") from None
     arrays = {name: np.array(column) for name, column in values.items()}
+    places = [f"{path}, row {row}" for row, _ in body]
+    _refuse_a_summary(places, names, arrays)
+    if "run_time" in arrays:
+        arrays["run_time"] = _runs_into(places[-1], arrays["run_time"])
+    if len(names) > 2 and names[-1].casefold() == names[0].casefold():
+        note = f"{places[-1]}: {names.pop()!r} is the first station again, so the row is left out"
+        warnings.warn(note, InputNote, stacklevel=2)
+        if "run_time" in arrays and not arrays["run_time"][0].any():
+            arrays["run_time"][0] = arrays["run_time"][-1]
+        arrays = {name: column[:-1] for name, column in arrays.items()}
     rates = arrays.get("arrival_rate")
     if "arrival_rate_min" in arrays:
         rates = np.column_stack([arrays["arrival_rate_min"][:, 0], arrays["arrival_rate_max"][:, 0]])
@@ -92,7 +109,39 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
     return StationTable(tuple(names), run_time, dwell, rates, share)
 
 
+def _refuse_a_summary(places: list[str], names: list[str], arrays: dict[str, Array]) -> None:
+    """A first or last row whose numbers sum or average the others is no station, whatever its label."""
+    for k in (-1, 0) if len(names) > 2 else ():
+        sums, means, varied = [], [], False
+        for column in arrays.values():
+            own, others = np.nan_to_num(column[k]), np.nan_to_num(np.delete(column, k, axis=0))
+            if others.any() and not np.isnan(column[k]).any():
+                sums.append(np.allclose(own, others.sum(axis=0), rtol=_ROUNDED, atol=0))
+                means.append(np.allclose(own, others.mean(axis=0), rtol=_ROUNDED, atol=0))
+                varied |= bool(np.ptp(others, axis=0).any())
+        labelled, matches = _key(names[k]) in _SUMMARIES, all(np.logical_or(sums, means)) and (any(sums) or varied)
+        if matches and (labelled or (any(sums) and len(names) > 3)):
+            raise InputError(
+                f"{places[k]}: {names[k]!r} looks like a summary and not a station, since its numbers are the sum or "
+                "the mean of the others; remove the row, or if it is a station, change one of them by 1%"
+            )
+        if labelled or (matches and (k or any(sums))):
+            note = f"{places[k]}: {names[k]!r} is read as a station; if it is a total or an average, remove the row"
+            warnings.warn(note, InputNote, stacklevel=3)
+
+
+def _runs_into(place: str, runs: Array) -> Array:
+    """A table that has no run after its last station lists each run out of a station."""
+    if np.isnan(runs[-1]).any():
+        if np.isnan(runs[0]).any():
+            raise InputError(f"{place}: run_time is empty here and at the first station; only one of them may be")
+        runs = np.roll(runs, 1, axis=0)
+    return np.nan_to_num(runs)
+
+
 def _key(cell: str) -> str:
+    if re.search(r"rate\s*[(\[]?\s*/\s*min", cell, re.IGNORECASE):
+        cell = cell.replace("/", "per")
     return re.sub(r"[^a-z0-9%]", "", cell.casefold())
 
 
@@ -132,21 +181,24 @@ def _columns(where: str, header: list[str]) -> dict[str, tuple[int, str]]:
         key, stem = _key(cell), _key(re.split(r"[(\[]", cell)[0])
         if key in _HEADERS and (stem == key or _HEADERS[key][1] or _HEADERS[key][0].startswith("arrival_rate_")):
             name, unit = _HEADERS[key]
+            if name == "name" and name in columns and ("name" in key) != ("name" in _key(header[columns[name][0]])):
+                columns[name] = (k, unit) if "name" in key else columns[name]  # the other one is a code
+                continue
             if name in columns:
                 raise InputError(f"{where}: the columns {header[columns[name][0]]!r} and {cell!r} both give {name}")
             columns[name] = (k, unit)
         elif stem in _HEADERS and _HEADERS[stem][0] != "name":
             raise InputError(
-                f"{where}, column {cell!r}: the unit is not understood; use seconds and passengers per second"
+                f"{where}, column {cell!r}: the unit is not understood; use s, min, mm:ss, pax/s, pax/min or pax/h"
             )
     for k, cell in enumerate(header):
         if cell and all(k != place for place, _ in columns.values()):
-            close = [_HEADERS[key][0] for key in get_close_matches(_key(cell), _HEADERS, n=1, cutoff=0.8)]
+            close = [_HEADERS[key][0] for key in get_close_matches(_key(cell), _PLAIN_HEADERS, n=1, cutoff=0.8)]
             if close and close[0] not in columns:
                 raise InputError(
                     f"{where}: unknown column {cell!r} (did you mean {close[0]!r}, in seconds or per second?)"
                 )
-            warnings.warn(f"{where}: the column {cell!r} is not used", text.InputNote, stacklevel=2)
+            warnings.warn(f"{where}: the column {cell!r} is not used", InputNote, stacklevel=2)
     if "name" not in columns:
         raise InputError(f"{where}: the column 'name' is missing")
     if ("arrival_rate_min" in columns) != ("arrival_rate_max" in columns):
@@ -158,11 +210,9 @@ def _columns(where: str, header: list[str]) -> dict[str, tuple[int, str]]:
     return columns
 
 
-def _name(cell: str, *, last: bool) -> str:
+def _name(cell: str) -> str:
     if not cell:
         raise InputError("the station has no name")
-    if last and _key(cell) in ("total", "totals", "sum", "average", "mean"):
-        raise InputError(f"{cell!r} looks like a summary and not a station; remove the row")
     return cell[1:] if cell.startswith("'") and cell.lstrip("'").startswith(FORMULA_STARTS) else cell
 
 
@@ -171,18 +221,15 @@ def _ends(cell: str) -> list[str]:
     return list(match.groups()) if match else [cell.removesuffix("%")]
 
 
-def _value(column: str, cell: str, unit: str, mark: str | None, *, first: bool) -> list[float]:
+def _value(column: str, cell: str, unit: str, mark: str | None) -> list[float]:
     """Return a cell as (low, high). Only an arrival rate can be a range."""
     if not cell:
-        if first and column == "run_time":  # nothing runs into the first station of an open line
-            return [0.0, 0.0]
         raise InputError("the cell is empty")
-    if ":" in cell:
-        raise InputError(
-            f"{cell!r} is a clock time, which may be minutes and seconds or hours and minutes; give seconds"
-        )
-    if column == "arrival_rate" and _RANGE.fullmatch(cell):
-        ends = [text.number(end, mark) for end in _ends(cell)]
+    if column in ("run_time", "dwell"):
+        ends = [units.seconds(cell, unit, mark)] * 2
+    elif column.startswith("arrival_rate"):
+        parts = _ends(cell) if column == "arrival_rate" and _RANGE.fullmatch(cell) else [cell, cell]
+        ends = [text.number(part, mark) * units.RATES.get(unit, 1.0) for part in parts]
     elif column == "alighting_share" and (cell.endswith("%") or unit == "%"):
         ends = [float(Decimal(repr(text.number(cell.removesuffix("%"), mark))) / 100)] * 2
     else:

@@ -16,7 +16,7 @@ from lmi.formulations.data import Bound, Vertex
 from lmi.precise import Precise, rounded
 from robustmpc.proofs.plan import Given
 from robustmpc.proofs.polytope import Rows
-from robustmpc.proofs.response import largest_effect, support
+from robustmpc.proofs.response import Source, largest_effect, support
 from robustmpc.proofs.stage import Stage, Window
 from robustmpc.systems.sets import Polytope
 
@@ -45,6 +45,16 @@ class Steady(NamedTuple):
     basis: Array
     anchor: Array
     weight: Array
+
+
+class Errors(NamedTuple):
+    """η⁺ = loop·η + sources, from `start`. The true state is the plan's plus state·η, and each limit gains rows·η."""
+
+    state: Array
+    rows: Precise
+    loop: Precise
+    sources: list[Source]
+    start: Source | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +86,7 @@ class Tightening:
         self._following, self._rows, self._increments = self._first, list[Array](), list[Array]()
 
     @cached_property
-    def error_loop(self) -> Precise:
+    def _error_loop(self) -> Precise:
         """The loop of (x - x̂, x̂ - z), with the first on the plant's own states alone."""
         assert self.tube.observer is not None
         (C, L, K, *_), (A, B, _), (error, estimate) = self.tube.observer, self.tube.vertex, self._errors()
@@ -89,21 +99,24 @@ class Tightening:
         return np.vsplit(np.eye(len(self.tube.observer.L) + self.n), [len(self.tube.observer.L)])
 
     @cached_property
-    def worst(self) -> Array:
-        """The most that each limit must ever give up."""
+    def errors(self) -> Errors:
+        """How the true state strays from the plan."""
         (_, _, Bw), bound, observer = self.tube.vertex, self.tube.disturbance, self.tube.observer
-        if not len(self.room) or (bound is None and observer is None):
-            return np.zeros(len(self.room))
         if observer is None:
-            assert bound is not None
-            return self._direct + largest_effect(self._first, self._loop, [(Precise(Bw), bound)])
+            return Errors(np.eye(self.n), self._first, self._loop, [(Precise(Bw), bound)] if bound else [], None)
         (error, estimate), own = self._errors(), np.eye(self.n, len(observer.L))
         state = own @ error + estimate
         sources = [(Precise((estimate.T @ own - error.T) @ observer.L), observer.noise)]
         sources += [] if bound is None else [(Precise(error.T @ own.T @ Bw), bound)]
         rows = Precise(self._on_x @ state) + Precise(self._on_u) @ observer.K @ estimate
-        rows = rows + self._on_next @ state @ self.error_loop
-        return self._direct + largest_effect(rows, self.error_loop, sources, (Precise(error.T), observer.first))
+        rows = rows + self._on_next @ state @ self._error_loop
+        return Errors(state, rows, self._error_loop, sources, (Precise(error.T), observer.first))
+
+    @cached_property
+    def worst(self) -> Array:
+        """The most that each limit must ever give up."""
+        _, rows, loop, sources, start = self.errors
+        return self._direct + (largest_effect(rows, loop, sources, start) if sources and len(self.room) else 0.0)
 
     @cached_property
     def _direct(self) -> Array:

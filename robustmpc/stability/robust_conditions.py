@@ -35,7 +35,9 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
         conditions.append(Condition(name, False, margin, witness, str(error)))
     except SolverError as error:
         conditions.append(Condition(name, None, margin, detail=str(error)))
-    unstable = not all(c.holds for c in conditions) and any(
+    if mpc.system.caveat:
+        conditions.append(Condition("the polytope holds the plant", None, detail=mpc.system.caveat, required=False))
+    unstable = not all(c.holds for c in conditions if c.required) and any(
         fixed_mode(A, B).unstable for A, B, _ in mpc.system.vertices
     )
     return Report(tuple(conditions), unstable, facts, certificate)

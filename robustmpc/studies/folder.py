@@ -8,8 +8,8 @@ from typing import Any
 
 from lmi.errors import InputError
 from robustmpc.files import output
+from robustmpc.studies import trajectory
 from robustmpc.studies.monte_carlo import Outcome, Study, Summary, Task
-from robustmpc.studies.simulation import Trajectory
 
 FORMAT = 1
 JOURNAL, SUMMARY = "runs.jsonl", "summary.json"
@@ -82,19 +82,10 @@ class StudyFolder:
         }
         first = {name: run for name in study.controllers if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
         for name, run in first.items():
-            files[f"trajectory-{name}.csv"] = _trajectory_text(run, experiment.state_labels, experiment.input_labels)
+            files[f"trajectory-{name}.csv"] = trajectory.csv_text(run)
         figures = experiment.figures(first, study.seed)
         if study.runs > 1 or swept:
             figures["study"] = study.figure(summaries)
         files |= {f"{name}.png": output.png(figure) for name, figure in figures.items()}
         for name, content in (files | {SUMMARY: output.json_text(report)}).items():
             output.write(self.folder / name, content, overwrite=True)
-
-
-def _trajectory_text(run: Trajectory, states: list[str], inputs: list[str]) -> str:
-    rows: list[list[Any]] = [
-        [k, run.guarantees[k], run.notes[k], run.values[k], *run.states[k], *run.inputs[k]]
-        for k in range(len(run.inputs))
-    ]
-    rows.append([len(rows), None, None, None, *run.states[-1], *[None] * len(inputs)])
-    return output.csv_text(["step", "guarantee", "note", "value", *states, *inputs], rows)

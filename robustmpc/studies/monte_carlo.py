@@ -158,7 +158,13 @@ class Study:
         experiment = self.points[0][1]
         baseline = next(summary for summary in summaries if summary.controller == experiment.baseline)
         settings = {"runs": self.runs, "steps": experiment.steps, "seed": self.seed}
-        return {**settings, **vars(summaries[0]), "baseline": baseline, "results": list(summaries)}
+        return {
+            **settings,
+            **vars(summaries[0]),
+            "baseline": baseline,
+            "results": list(summaries),
+            "remarks": list(experiment.remarks),
+        }
 
     def figure(self, summaries: Sequence[Summary]) -> plots.Figure:
         """Plot the headline metrics with their confidence intervals."""

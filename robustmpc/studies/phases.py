@@ -50,6 +50,10 @@ class Phases:
     fleet_range: tuple[int, int] | None
     best_fleet: int
 
+    def plot(self) -> plots.Figure:
+        """Return a Matplotlib figure of the diagrams, with the phases and the best fleet marked."""
+        return figure([self])
+
 
 def traffic_phases(line: SegmentLine, demand: Any = 0.0) -> Phases:
     """Compute the diagrams of Farhi (2019), Table II.
@@ -100,9 +104,24 @@ def figure(diagrams: Sequence[Phases]) -> plots.Figure:
     drawn, axes = plots.grid(len(panels), "Traffic phases, by demand in passengers per second", sharex=True)
     for axis, (name, label) in zip(axes, panels.items(), strict=True):
         for k, diagram in enumerate(diagrams):
-            axis.plot(diagram.trains, getattr(diagram, name), label=f"λ = {diagram.demand:g}", zorder=20 - k)
+            axis.plot(diagram.trains, getattr(diagram, name), label=f"λ = {np.mean(diagram.demand):g}", zorder=20 - k)
         axis.set(xlabel="trains", ylabel=label)
         if name != "frequency":  # these grow without bound at the ends
             axis.set_ylim(0, 2.5 * max(np.median(getattr(diagram, name)) for diagram in diagrams))
-    plots.legend(drawn, axes[0])
-    return drawn
+    _mark_phases(axes, diagrams[0])
+    return plots.legend(drawn, axes[0])
+
+
+def _mark_phases(axes: Sequence[Any], first: Phases) -> None:
+    """Shade the phases of the line without passengers, and mark the best fleet at the first demand."""
+    for axis in axes:
+        for k, phase in enumerate(dict.fromkeys(first.phase)):
+            trains = first.trains[np.array(first.phase) == phase]
+            axis.axvspan(trains[0] - 0.5, trains[-1] + 0.5, color="0.9" if k % 2 else "none", linewidth=0, zorder=0)
+            axis.text(trains.mean(), 1.02, phase, transform=axis.get_xaxis_transform(), ha="center", fontsize=9)
+        axis.axvline(
+            first.best_fleet,
+            color="0.2",
+            linestyle=":",
+            label=f"best fleet at λ = {np.mean(first.demand):g}: {first.best_fleet}",
+        )

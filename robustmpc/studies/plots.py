@@ -1,12 +1,15 @@
 """The shared look of all plots. Matplotlib is imported only when one is drawn."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from math import ceil
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
+from robustmpc.files.fonts import with_fonts
+from robustmpc.files.output import png
 
 Figure = Any
 
@@ -16,27 +19,67 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def grid(count: int, title: str, columns: int = 2, **options: Any) -> tuple[Figure, list[Any]]:
-    """Return a figure with this many panels."""
+@cache
+def _figure_type() -> Any:
     from matplotlib.figure import Figure
 
+    class ShownFigure(Figure):
+        """A figure that a notebook shows, and that opens a window on request, though pyplot does not know it."""
+
+        def _repr_png_(self) -> bytes:
+            return png(self)
+
+        def show(self, warn: bool = True) -> None:
+            from matplotlib import pyplot
+
+            manager = pyplot.figure(figsize=self.get_size_inches()).canvas.manager
+            assert manager is not None
+            manager.canvas.figure = self
+            self.set_canvas(manager.canvas)
+            pyplot.show()
+
+    return ShownFigure
+
+
+def grid(count: int, title: str, columns: int = 2, height: float = 2.7, **options: Any) -> tuple[Figure, list[Any]]:
+    """Return a figure with this many panels."""
     columns = min(columns, count)
     rows = ceil(count / columns)
-    figure = Figure(figsize=(max(7.0, 4.8 * columns), 0.8 + max(2.7 * rows, 3.6)), layout="constrained")
+    figure = _figure_type()(
+        figsize=(min(max(7.0, 4.8 * columns), 13.0), 0.8 + max(height * rows, 3.6)), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
     for axis in axes[count:]:
         axis.remove()
     for axis in axes[:count]:
         axis.grid(alpha=0.3)
         axis.tick_params(labelbottom=True)
-    figure.suptitle(plain(title))
+    if title:
+        figure.suptitle(plain(title))
     return figure, axes[:count]
 
 
-def legend(figure: Figure, axis: Any) -> None:
-    """Put one panel's legend under the whole figure."""
-    handles, labels = axis.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False)
+def legend(figure: Figure, *axes: Any) -> Figure:
+    """Put the legend of some panels under the whole figure, and return the figure."""
+    entries = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
+    return with_fonts(figure)
+
+
+def draw_limits(axis: Any, limits: Any, *, upright: bool = False) -> None:
+    """Draw the finite limits. One that is far from the data must not flatten them, so it stays out of view."""
+    low, high = axis.get_xlim() if upright else axis.get_ylim()
+    for limit in np.unique(np.asarray(limits, float)):
+        if low - 4 * (high - low) <= limit <= high + 4 * (high - low):
+            (axis.axvline if upright else axis.axhline)(limit, color="C3", linestyle="--", linewidth=1, label="limit")
+
+
+def follow_first(axis: Any, series: Sequence[Array], clip: float = 200.0) -> None:
+    """Fit the axis to the first series where another, which diverges, is more than `clip` times as large."""
+    first, *others = (np.abs(values).max(initial=0) for values in series)
+    if 0 < first * clip < max(others, default=0):
+        axis.set_ylim(-2 * first * any(values.min() < 0 for values in series), 2 * first)
 
 
 def compare(
@@ -47,12 +90,11 @@ def compare(
     xlabel: str = "step",
     first: int = 0,
     clip: float = 200.0,
+    limits: Array | None = None,
 ) -> Figure:
-    """Plot chosen columns of each controller's series, one panel per column.
-
-    The axis follows the first series where another is more than `clip` times as large.
-    """
-    figure, axes = grid(len(panels), title, sharex=True)
+    """Plot chosen columns of each controller's series, one panel per column. `limits` has a column for each too."""
+    many = len(panels) > 6
+    figure, axes = grid(len(panels), title, 4 if many else 2, 1.9 if many else 2.7, sharex=True)
     for axis, (name, column) in zip(axes, panels.items(), strict=True):
         for k, (controller, values) in enumerate(series.items()):
             axis.plot(
@@ -63,15 +105,11 @@ def compare(
                 label=controller,
                 zorder=9 - k,
             )
-        first_run, *others = (np.abs(values[:, column]).max(initial=0) for values in series.values())
-        if 0 < first_run * clip < max(others, default=0):  # a diverging run would flatten the first one
-            axis.set_ylim(
-                -2 * first_run * any(values[:, column].min() < 0 for values in series.values()), 2 * first_run
-            )
+        follow_first(axis, [values[:, column] for values in series.values()], clip)
+        draw_limits(axis, [] if limits is None else limits[:, column])
         axis.set(title=plain(name), xlabel=xlabel, ylabel=ylabel)
         axis.xaxis.get_major_locator().set_params(integer=True)
-    legend(figure, axes[0])
-    return figure
+    return legend(figure, *axes)
 
 
 def busiest(series: Mapping[str, Array], names: Sequence[str], count: int = 4) -> dict[str, int]:

@@ -33,6 +33,7 @@ class Action(NamedTuple):
     certificate: Certificate | None = None
 
 
+OUTSIDE_BOUNDS = "the disturbance is outside its bounds"
 Policy = Callable[[int, Array], Action]
 #: Given the step, returns further arguments for the controller's `solve`, such as known disturbances.
 Preview = Callable[[int], dict[str, Any]]
@@ -41,7 +42,7 @@ Preview = Callable[[int], dict[str, Any]]
 def on_plant(action: Action, plant: Vertex, system: System | None) -> Action:
     """Return the action without its guarantee, if that is for a system which does not cover this plant."""
     proof = action.certificate
-    model = system or (proof and proof.specification)
+    model = system or (None if proof is None else proof.specification)
     if model is None or (proof is None and action.guarantee != "certified"):
         return action
     with np.errstate(all="ignore"):
@@ -176,15 +177,21 @@ class TubePolicy:
         return action
 
 
-def moving_target(controller: Any, set_points: Any, reference: Any) -> Preview | None:
-    """Return each step's arguments for a target that moves. The last row holds for ever."""
+def target_rows(controller: Any, set_points: Any, reference: Any) -> Array | None:
+    """Return a target that moves, with one row per step. The last row holds for ever."""
     if set_points is None and reference is None:
         return None
     if not isinstance(controller, QPMPC | TubeMPC) or not (set_points is None or reference is None):
         raise InputError("give either set_points or reference, and only to a QPMPC or a TubeMPC")
     name, given = ("set_points", set_points) if reference is None else ("reference", reference)
     rows, own = arguments.array(name, given), controller.system.own_states
-    rows = arguments.matrix(name, rows[:, None] if rows.ndim == 1 and own == 1 else rows, None, own)
+    return arguments.matrix(name, rows[:, None] if rows.ndim == 1 and own == 1 else rows, None, own)
+
+
+def moving_target(controller: Any, set_points: Any, reference: Any) -> Preview | None:
+    """Return each step's arguments for such a target."""
+    if (rows := target_rows(controller, set_points, reference)) is None:
+        return None
     if reference is None:
         return lambda k: {"set_point": rows[min(k, len(rows) - 1)]}
     return lambda k: {"reference": rows[np.minimum(k + 1 + np.arange(controller.horizon), len(rows) - 1)]}

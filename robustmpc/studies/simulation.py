@@ -1,7 +1,6 @@
 """The one closed-loop simulator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -14,7 +13,9 @@ from lmi.formulations.data import Bound
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.studies.plants import Uncertainty, drawn_within
-from robustmpc.studies.policies import Sensing, as_policy, moving_target, on_plant, outside
+from robustmpc.studies.policies import OUTSIDE_BOUNDS, Sensing, as_policy, moving_target, on_plant, outside, target_rows
+from robustmpc.studies.signals import signals_of
+from robustmpc.studies.trajectory import Trajectory as Trajectory
 from robustmpc.systems import arguments
 from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
@@ -23,32 +24,6 @@ MAX_STEPS = 100_000
 #: An unstable loop, often the baseline, is clipped here so that its run can end without overflow.
 DIVERGED = 1e50
 Plant = Callable[[int, Array, Array], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """One closed-loop run.
-
-    Attributes
-    ----------
-    states : ndarray, shape (steps + 1, n_x)
-    inputs : ndarray, shape (steps, n_u)
-    guarantees : tuple of str
-        What held at each step, such as "certified", "relaxed gamma", "saturated", "optimal" or "softened".
-    notes : tuple of str
-        At each step, the detail of any shortfall.
-    values : ndarray
-        The cost or cost bound at each step; NaN where there is none.
-    seconds : ndarray
-        The controller's time at each step.
-    """
-
-    states: Array = field(repr=False)
-    inputs: Array = field(repr=False)
-    guarantees: tuple[str, ...]
-    notes: tuple[str, ...] = field(repr=False)
-    values: Array = field(repr=False)
-    seconds: Array = field(repr=False)
 
 
 def simulate(
@@ -133,7 +108,7 @@ def simulate(
                 vertex = uncertainty.at(system, k)
                 action = action if system is model else on_plant(action, vertex, model)
                 if bound is not None and not bound.holds(w[k]):
-                    action = outside(action, "the disturbance is outside its bounds")
+                    action = outside(action, OUTSIDE_BOUNDS)
                 u = arguments.vector("the controller's input", action.u, system.n_u)
                 whole = vertex.A @ whole + vertex.B @ u + vertex.Bw @ w[k]
             if np.abs(whole).max() > DIVERGED:
@@ -144,7 +119,10 @@ def simulate(
             if progress is not None:
                 progress()
     inputs, guarantees, values, notes, _ = zip(*actions, strict=True)
-    return Trajectory(np.array(states), np.array(inputs), guarantees, notes, np.array(values), np.array(seconds))
+    signals = signals_of(controller, system, len(x), len(inputs[0]), target_rows(controller, set_points, reference))
+    return Trajectory(
+        np.array(states), np.array(inputs), guarantees, notes, np.array(values), np.array(seconds), signals
+    )
 
 
 def _signal(

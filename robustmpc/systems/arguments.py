@@ -10,6 +10,7 @@ import numpy as np
 from lmi.arrays import EPS, Array, diagonal_scale, frozen, symmetrised
 from lmi.errors import InputError, InputNote, unknown
 from lmi.formulations.data import Bound
+from robustmpc.systems.matrix_text import parsed
 
 #: Squares of larger numbers would come too near to overflow.
 LARGEST = 1e100
@@ -17,6 +18,8 @@ LARGEST = 1e100
 
 def array(name: str, value: Any, *, infinite: bool = False, largest: float = LARGEST) -> Array:
     """Return real numbers of any shape, read-only."""
+    if isinstance(value, str):
+        value = parsed(name, value)
     try:
         found = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if found.dtype.kind not in "iufO" or value is None:
@@ -82,6 +85,8 @@ def bounds(name: str, value: Any, size: int, *, around_zero: bool = True) -> tup
     """Return (lower, upper) vectors. None, for the pair or for one side, means no limit."""
     if value is None:
         value = (None, None)
+    elif isinstance(value, str) and value.lstrip().startswith("["):
+        value = parsed(name, value)
     if not isinstance(value, tuple | list | np.ndarray) or getattr(value, "ndim", 1) == 0 or len(value) != 2:
         raise InputError(f"{name} must be a (lower, upper) pair or None, found {brief(value)}")
     lower, upper = (

@@ -1,6 +1,7 @@
 """Discrete-time linear systems: known, time-varying, polytopic and norm-bounded."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -10,7 +11,7 @@ import numpy as np
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
 from lmi.formulations.data import Channels, Vertex
-from robustmpc.systems import arguments
+from robustmpc.systems import arguments, sampling
 
 #: A step's time and memory grow with the vertices. Past this many, norm-bounded channels serve better.
 MAX_VERTICES = 4096
@@ -23,8 +24,13 @@ class System:
 
     vertices: tuple[Vertex, ...]
     channels: Channels | None = None
-    #: The sampling time of a python-control system that this one came from; True if unspecified.
+    #: The sampling time; True if unspecified.
     dt: float | bool = True
+    #: What plots and tables call the signals. See `labelled`.
+    state_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
+    #: What is not proved of the way in which the system was built, if anything.
+    caveat: str = ""
     #: Advice to append to an error, where the model that built the system offers a tighter description.
     tighter: str = ""
     #: The steps by which the input is late, and the system without that delay. See `delayed`.
@@ -65,6 +71,29 @@ class System:
         late = plant._extended(rows, np.eye(m, count + m))
         late.delay, late._prompt = count // m, plant
         return late  # type: ignore[return-value]
+
+    def labelled(self, states: Any = None, inputs: Any = None, dt: float | None = None) -> Self:
+        """Return a copy whose plots and tables have names, and time on their axis.
+
+        Parameters
+        ----------
+        states, inputs : sequence of str, optional
+            One name each, with its unit if it has one, such as "angle (rad)".
+        dt : float, optional
+            The sampling time in seconds.
+        """
+        other = copy(self)
+        other.state_names = _names("state_names", states, self.own_states) or self.state_names
+        other.input_names = _names("input_names", inputs, self.n_u) or self.input_names
+        other.dt = self.dt if dt is None else arguments.number("dt", dt)
+        return other
+
+    def _take_names(self, item: Any) -> None:
+        """python-control's own defaults, such as x[0], are no names."""
+        for key, kind in (("state_names", "state_labels"), ("input_names", "input_labels")):
+            labels = getattr(item, kind, None) or getattr(item, key, None)
+            if labels and not all(re.fullmatch(r"[xu]\[\d+\]", label) for label in labels):
+                setattr(self, key, tuple(labels))
 
     @property
     def own_states(self) -> int:
@@ -111,6 +140,7 @@ class System:
         if len(periods) > 1:
             raise InputError(f"{label} have different sampling times: {sorted(periods)}")
         self.dt = periods.pop() if periods else True
+        self._take_names(items[0])
 
 
 class LinearSystem(System):
@@ -129,6 +159,7 @@ class LinearSystem(System):
         self.vertices = (_vertex(A if _is_control(A) else (A, B), Bw, ""),)
         self.A, self.B, self.Bw = self.vertices[0]
         self.dt = getattr(A, "dt", None) or True
+        self._take_names(A)
 
 
 class PolytopicSystem(System):
@@ -144,6 +175,44 @@ class PolytopicSystem(System):
 
     def __init__(self, vertices: Iterable[Any], Bw: Any = None) -> None:
         self._read("vertices", vertices, Bw)
+
+    @classmethod
+    def from_parameters(
+        cls, plant: Callable[..., Any], parameters: Mapping[str, Any], dt: float | None = None
+    ) -> "PolytopicSystem":
+        """Return a polytope that holds a plant for the values of its parameters that were tried.
+
+        The corners of the ranges give the first vertices. Sampling is not affine, and the plant need not be, so inner
+        values are tested too, and the polytope is widened where they fall outside. That is sampled, and not proved.
+
+        Parameters
+        ----------
+        plant : function
+            Takes the parameters, and returns (A, B), (A, B, Bw) or a python-control StateSpace.
+        parameters : mapping of name to (low, high) or to one value
+        dt : float, optional
+            With it, the matrices are in continuous time, and are sampled with a zero-order hold.
+
+        Examples
+        --------
+        >>> import robustmpc as rm
+        >>> rm.PolytopicSystem.from_parameters(lambda mass: (0, 1 / mass), {"mass": (1, 2)}, dt=0.1)
+        PolytopicSystem(n_x=1, n_u=1, n_w=0, vertices=2)
+        """
+        dt = None if dt is None else arguments.number("dt", dt)
+        evaluate, ranges = sampling.read_parameters(plant, parameters)
+        first = evaluate(ranges[:, 0])
+
+        def vertex(values: Array) -> Vertex:
+            return _sampled_vertex(
+                evaluate(values), dt, f"the plant at {dict(zip(parameters, values.tolist(), strict=True))}"
+            )
+
+        vertices, caveat = sampling.enclosing(vertex, *sampling.box_points(ranges), MAX_VERTICES)
+        system = cls(vertices)
+        system._take_names(first)
+        system.dt, system.caveat = dt or getattr(first, "dt", None) or True, caveat
+        return system
 
 
 class TimeVaryingSystem(System):
@@ -257,6 +326,28 @@ def _is_control(item: Any) -> bool:
     return hasattr(item, "isctime")  # by its methods, so that python-control is imported only by those who use it
 
 
+def _names(name: str, given: Any, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+    if len(names) != count or not all(isinstance(entry, str) for entry in names):
+        raise InputError(f"{name} must be {count} texts, found {arguments.brief(given)}")
+    return names
+
+
+def _sampled_vertex(item: Any, dt: float | None, label: str) -> Vertex:
+    if not _is_control(item):
+        vertex = _vertex(item, None, label)
+        return vertex if dt is None or isinstance(item, System) else sampling.held(vertex, dt)
+    if item.isdtime(strict=True):
+        if dt is not None and item.dt is not True and not np.isclose(item.dt, dt, rtol=1e-9, atol=0):
+            raise InputError(f"{label} has the sampling time {item.dt}, but dt is {dt}")
+        return _vertex(item, None, label)
+    if dt is None or not hasattr(item, "A"):
+        raise InputError(f"{label} is in continuous time, so it needs dt, and must be a StateSpace system")
+    return sampling.held(_vertex((item.A, item.B), None, label), dt)
+
+
 def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
     of = f" of {label}" if label else ""
     if _is_control(item):
@@ -274,5 +365,9 @@ def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
     A = arguments.square(f"A{of}", item[0])
     if len(item) == 3 and item[2] is not None and getattr(item[2], "size", None) != 0:
         Bw = item[2]
-    disturbance = np.zeros((len(A), 0)) if Bw is None else arguments.matrix(f"Bw{of}", Bw, len(A))
+    disturbance = (
+        np.zeros((len(A), 0))
+        if Bw is None or getattr(Bw, "size", None) == 0
+        else arguments.matrix(f"Bw{of}", Bw, len(A))
+    )
     return Vertex(A, arguments.matrix(f"B{of}", item[1], len(A)), disturbance)

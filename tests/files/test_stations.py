@@ -1,3 +1,5 @@
+from datetime import time, timedelta
+
 import numpy as np
 import openpyxl
 import pytest
@@ -76,7 +78,7 @@ def test_another_code_page_is_not_guessed(tmp_path):
         ("name,dwell\nA,1:30\nB,20", "row 2.*clock time"),
         ("name,dwell\nA,nan\nB,20", "row 2.*not a number"),
         ("name,arrival_rate\nA,0,2\nB,0,3", "row 2: there are more cells"),
-        ("name,dwell,run time (min)\nA,1,2\nB,1,2", "unit is not understood"),
+        ("name,dwell,run time (km)\nA,1,2\nB,1,2", "unit is not understood"),
         ("name,dwell,arival_rate\nA,1,2\nB,1,2", "did you mean 'arrival_rate'"),
         ("name,dwell,Dwell\nA,1,2\nB,1,2", "both give dwell"),
         ("name,alighting_share\nA,5\nB,1", "row 2.*5%"),
@@ -124,3 +126,60 @@ def test_a_state_can_be_typed_in_the_usual_ways(typed):
 def test_a_doubtful_state_is_refused(typed, message):
     with pytest.raises(rm.InputError, match=message):
         read_state(typed, 3)
+
+
+def written(tmp_path, content):
+    (tmp_path / "s.csv").write_text(content, "utf-8")
+    return read_station_table(tmp_path / "s.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "column", "values"),
+    [
+        ("Arrival rate (pax/h)", "900 1800 720", "arrival_rate", [0.25, 0.5, 0.2]),
+        ("rate/min", "15 30 12", "arrival_rate", [0.25, 0.5, 0.2]),
+        ("Rate [passengers per minute]", "15 30 12", "arrival_rate", [0.25, 0.5, 0.2]),
+        ("Run time (min)", "1.5 2 2.25", "run_time", [90, 120, 135]),
+        ("Run time (mm:ss)", "1:35 01:50 0:01:20", "run_time", [95, 110, 80]),
+        ("Run time", "00:01:35 0:01:50 80s", "run_time", [95, 110, 80]),
+        ("run_time", "90 100 -", "run_time", [0, 90, 100]),
+    ],
+)
+def test_a_stated_unit_is_converted(tmp_path, header, cells, column, values):
+    rows = "".join(f"\n{name},{cell}" for name, cell in zip("ABC", cells.split(), strict=True))
+    assert getattr(written(tmp_path, f"Station,{header}{rows}"), column).reshape(3, -1)[:, 0] == pytest.approx(values)
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["name", "dwell", "alighting"], ["A", time(0, 1, 35), 0.5], ["B", timedelta(seconds=20), 0.5]):
+        book.active.append(row)
+    book.active["C2"].number_format, book.active["C3"].number_format = '0.0"%"', "0%"
+    book.save(tmp_path / "s.xlsx")
+    table = read_station_table(tmp_path / "s.xlsx")
+    assert (list(table.dwell), list(table.alighting_share)) == ([95, 20], [0.005, 0.5])
+
+
+@pytest.mark.parametrize("last", ["Line total,80,0.8", "合計,80,0.8", "Gesamt,26.7,0.8", "Average,26.7,0.267"])
+def test_a_summary_row_is_named_under_any_label(tmp_path, last):
+    with pytest.raises(rm.InputError, match=r"row 5.*summary"):
+        written(tmp_path, f"name,dwell,rate\nA,20,0.2\nB,30,0.3\nC,30,0.3\n{last}")
+
+
+@pytest.mark.parametrize(
+    ("content", "note", "names"),
+    [
+        ("name,rate\nA,0.2\nB,0.3\nC,0.3\nA,0.2", "row 5.*first station again", "ABC"),
+        ("Station,Name,rate\nS1,A,0.2\nS2,B,0.3\nS3,C,0.3", "'Station' is not used", "ABC"),
+        ("name,rate\nA,0.1\nB,0.2\nC,0.3", "row 4.*read as a station", "ABC"),
+        ("name,rate\nA,0.2\nB,0.2\nTotal,0.2", "row 4.*read as a station", ["A", "B", "Total"]),
+    ],
+)
+def test_a_doubtful_row_or_column_gets_a_note(tmp_path, content, note, names):
+    with pytest.warns(UserWarning, match=note):
+        assert written(tmp_path, content).names == tuple(names)
+
+
+def test_a_time_that_a_spreadsheet_took_for_hours_is_refused(tmp_path):
+    with pytest.raises(rm.InputError, match=r"row 2.*type 0:01:35"):
+        written(tmp_path, "name,dwell (mm:ss)\nA,01:35:00\nB,0:20")

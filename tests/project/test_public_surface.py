@@ -16,6 +16,7 @@ from benchmarks.gtfs import write_feed
 from lmi.solution import Timing
 from robustmpc import metro
 from robustmpc.cases.loading import BUILT_IN, MODELS, _keys
+from robustmpc.cases.study import StudyResult
 from robustmpc.cli import app
 from robustmpc.controllers.overlap.controller import OverlapMPC, OverlapPlan
 from robustmpc.controllers.qp.plan import Plan
@@ -27,7 +28,19 @@ from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
 
 EXPORTED = {f"{m.__name__}.{name}": getattr(m, name) for m in (rm, metro, lmi) for name in m.__all__}
-RETURNED = [Attenuation, Condition, GainAnalysis, OverlapMPC, OverlapPlan, Phases, Plan, Terminal, Timing, Trajectory]
+RETURNED = [
+    Attenuation,
+    Condition,
+    GainAnalysis,
+    OverlapMPC,
+    OverlapPlan,
+    Phases,
+    Plan,
+    Terminal,
+    Timing,
+    Trajectory,
+    StudyResult,
+]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.

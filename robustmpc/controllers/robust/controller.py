@@ -281,13 +281,16 @@ class RobustMPC(ReadOnly):
         -------
         EllipsoidTable
         """
-        if self._form.has_memory or self._spec.disturbance is not None or self._spec.free_move:
-            raise InputError("tabulate cannot be combined with a bound on w, a rate, free_move or offset_free")
+        self._require_tabular()
         rows = arguments.matrix("states", states, None, self._spec.n_x)
-        if self._spec.per_vertex:
-            raise InputError("tabulate needs lyapunov='common'")
         with one_thread():
             return tabulate(self._workspace(self.gamma), rows, self.solver, self.time_limit, self.solve)
+
+    def _require_tabular(self) -> None:
+        if self._form.has_memory or self._spec.disturbance is not None or self._spec.free_move:
+            raise InputError("tabulate cannot be combined with a bound on w, a rate, free_move or offset_free")
+        if self._spec.per_vertex:
+            raise InputError("tabulate needs lyapunov='common'")
 
     def largest_multiple(self, x: Any) -> float:
         """Return the largest s for which the step at s·x is feasible, measured from the set-point.

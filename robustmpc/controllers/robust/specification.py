@@ -11,8 +11,12 @@ from lmi.formulations.data import Bound, Limit, Specification
 from robustmpc.controllers.robust.centre import centred
 from robustmpc.systems import arguments
 from robustmpc.systems.forms import Form
+from robustmpc.systems.models import MAX_VERTICES, System
+from robustmpc.systems.sampling import TOO_MANY
 
 Signal = Literal["input", "next state"]
+#: Past these, one step would take several minutes.
+_MOST_WORK, _MOST_MATRICES = 2e10, 32
 
 
 def specify(
@@ -37,6 +41,7 @@ def specify(
 ) -> Specification:
     """Check the arguments, which are those of `RobustMPC`, and return them as arrays on the form. γ is left unset."""
     system, m = form.system, form.system.n_u
+    _require_practical(form.plant, lyapunov)
     per_vertex = arguments.choice("lyapunov", lyapunov, ("common", "per-vertex")) == "per-vertex"
     if per_vertex and system.channels is not None:
         raise InputError("lyapunov='per-vertex' needs a polytopic system, not a norm-bounded one")
@@ -83,6 +88,19 @@ def specify(
     _require_consistent(spec)
     require_room(spec)
     return spec
+
+
+def _require_practical(system: System, lyapunov: Any) -> None:
+    """A step's work is about the vertices times the fourth power of the states and inputs."""
+    count, order = len(system.vertices), system.n_x + system.n_u
+    most, other = min(MAX_VERTICES, max(int(_MOST_WORK / order**4), 4)), ""
+    if lyapunov == "per-vertex":
+        most, other = min(int(most**0.5), _MOST_MATRICES), "use lyapunov='common', or "
+    if count > most:
+        raise InputError(
+            f"the polytope has {count:,} vertices, and for {system.n_x} states and {system.n_u} inputs the limit is "
+            f"{most:,}; {other}{TOO_MANY}"
+        )
 
 
 def output_matrices(form: Form, output: Any) -> list[Array]:

@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import date, datetime, timedelta
-from functools import cache
+from typing import Any
 
 from lmi.errors import InputError, InputNote, missing_extra
 from robustmpc.files.gtfs.feed import Feed, Frame
 
+_DAYS_READ = 800  # from the start of each period
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
@@ -23,16 +24,23 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
         raise missing_extra("reading a GTFS feed", "gtfs") from None
     weekly = _table(feed, "calendar.txt", set(counts), ["start_date", "end_date"], dict.fromkeys(_WEEKDAYS, "01"))
     special = _table(feed, "calendar_dates.txt", set(counts), ["date"], {"exception_type": "12"})
-    calendar = gtfs_kit.Feed(dist_units="km", calendar=weekly, calendar_dates=special)
-
-    @cache
-    def running(day: date) -> set[str]:
-        return set(calendar.get_active_services(day.isoformat().replace("-", "")))
-
     periods = [(date.fromisoformat(row.start_date), date.fromisoformat(row.end_date)) for row in weekly.itertuples()]
-    exceptions = set(map(date.fromisoformat, special.date))
-    days = {first + timedelta(k) for first, last in periods for k in range(min(14, (last - first).days + 1))}
-    candidates = sorted(filter(running, days | exceptions))
+    exceptions: dict[date, set[tuple[str, float]]] = defaultdict(set)
+    for row in special.itertuples():
+        exceptions[date.fromisoformat(row.date)].add((row.service_id, row.exception_type))
+    # gtfs-kit is asked about the weekly pattern, once for each kind of day.
+    calendar, kinds = gtfs_kit.Feed(dist_units="km", calendar=weekly), dict[Any, frozenset[str]]()
+
+    def running(day: date) -> frozenset[str]:
+        covered = tuple(first <= day <= last for first, last in periods)
+        if (kind := (day.weekday(), covered)) not in kinds:
+            kinds[kind] = frozenset(calendar.get_active_services(f"{day:%Y%m%d}") if any(covered) else ())
+        added, removed = ({service for service, change in exceptions.get(day, ()) if change == k} for k in (1, 2))
+        return (kinds[kind] | added) - removed
+
+    days = {first + timedelta(k) for first, last in periods for k in range(min(_DAYS_READ, (last - first).days + 1))}
+    services = {day: found for day in sorted(days | exceptions.keys()) if (found := running(day))}
+    candidates = list(services)
     if not candidates:
         if wanted is not None:
             raise InputError(f"date: the feed has no calendar for route {label}")
@@ -40,9 +48,8 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
         note = f"{feed.path}: no calendar has a day for route {label}; its busiest service, {service!r}, is used"
         warnings.warn(note, InputNote, stacklevel=2)
         return None, {service}
-    # Ordinary days come first: an exception often adds a service to one that it does not take away.
-    ordinary = [day for day in candidates if day not in exceptions] or candidates
-    busiest = max(ordinary, key=lambda day: sum(counts[service] for service in running(day)))
+    ordinary = _ordinary(services, set(exceptions)) or candidates
+    busiest = max(ordinary, key=lambda day: sum(counts[service] for service in services[day]))
     chosen = busiest if wanted is None else _date(wanted, "date")
     if not running(chosen):
         end = max([*candidates, *(last for _, last in periods)])
@@ -50,7 +57,23 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
             f"date: route {label} does not run on {chosen}; "
             f"its calendar covers {candidates[0]} to {end}, so try {busiest}"
         )
-    return chosen, running(chosen)
+    return chosen, set(running(chosen))
+
+
+def _ordinary(services: dict[date, frozenset[str]], exceptional: set[date]) -> list[date]:
+    """Return the days with no exception, and those whose services recur and are the usual ones on their weekday.
+
+    A one-off exception often adds a service to one that it does not take away, so it must not count as the busiest.
+    """
+    overall, by_weekday = Counter(services.values()), defaultdict[int, Counter[frozenset[str]]](Counter)
+    for day, own in services.items():
+        by_weekday[day.weekday()][own] += 1
+
+    def is_usual(day: date) -> bool:
+        seen = by_weekday[day.weekday()]
+        return overall[services[day]] > 1 and 2 * seen[services[day]] > seen.total()
+
+    return [day for day in services if day not in exceptional or is_usual(day)]
 
 
 def _table(feed: Feed, name: str, services: set[str], dates: list[str], flags: dict[str, str]) -> Frame:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from lmi.errors import InputError, missing_extra
+from lmi.errors import InputError, InputNote, missing_extra
 from robustmpc.files import text
 
 MAX_UNPACKED_BYTES = 2_000_000_000
@@ -41,7 +41,7 @@ class Feed:
                 f"{path} unpacks to {sum(sizes.values()) / 1e9:.1f} GB, "
                 f"above the limit of {MAX_UNPACKED_BYTES / 1e9:g} GB"
             )
-        members = [PurePosixPath(name) for name in sizes]
+        members = [PurePosixPath(name.replace("\\", "/")) for name in sizes]
         roots = [member.parent for member in members if member.name.lower() == "routes.txt"]
         if len(roots) != 1:
             raise InputError(f"{path} must hold one GTFS feed, but has {len(roots)} files called routes.txt")
@@ -96,6 +96,8 @@ class Feed:
                 for chunk in pd.read_csv(stream, chunksize=_CHUNK_ROWS, on_bad_lines="error", **options):
                     chunk = chunk.rename(columns=lambda column: column.strip().lower())
                     chunk = chunk.loc[:, ~chunk.columns.duplicated()]
+                    if not any(column and not column.startswith("unnamed") for column in chunk):
+                        raise pd.errors.EmptyDataError
                     for column in required:
                         if column not in chunk:
                             raise InputError(
@@ -112,11 +114,14 @@ class Feed:
                     parts.append(chunk.reindex(columns=columns).fillna("").astype(object).map(str.strip))
         except InputError:
             raise
+        except pd.errors.EmptyDataError:
+            del self._members[name]
+            return self.table(name, required, optional, needed=needed)
         except (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError(f"{self.path}: cannot read {name}: {str(error).strip()}") from None
         for row, key in strays[:1]:
             note = f"{self.path}: {name}, row {row + 2}: {key!r} is not defined in the feed; such rows are left out"
-            warnings.warn(note, text.InputNote, stacklevel=2)
+            warnings.warn(note, InputNote, stacklevel=2)
         frame = pd.concat(parts)
         frame.index += 2
         return frame[(frame != "").any(axis=1)]

@@ -1,26 +1,38 @@
 """One route of a GTFS feed as a line: its stations, running and dwell times, headway and fleet."""
 
 import re
+import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import date
+from itertools import pairwise
 from math import ceil
 from pathlib import Path
 
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InputError, unknown
+from lmi.errors import InputError, InputNote, unknown
 from robustmpc.files.gtfs.calendar import choose_day
 from robustmpc.files.gtfs.feed import Feed, Frame
 from robustmpc.systems import arguments
 
 _MAX_DEPARTURES = 5_000_000
+#: Up to this share of a route's trips may have duplicate ids. They are then left out.
+_FEW_DUPLICATES = 0.1
+#: A shared station's headway is reported if it is below this share of the pattern's own.
+_SAME_HEADWAY = 0.9
+_NEVER = ("1", "1.0")
+#: Each trip's stops, arrivals and departures.
+Calls = dict[str, tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """`run_time` is the run into each station, and `trip_time` one lap or one end-to-end trip. Times are seconds."""
+    """`run_time` is the run into each station, and `trip_time` one lap or one end-to-end trip. Times are seconds.
+
+    Where other patterns serve some stations too, as short turns do, `shared_headway` is the shortest that they see.
+    """
 
     route: str
     names: list[str]
@@ -33,6 +45,8 @@ class Route:
     date: date | None
     window: tuple[float, float]
     patterns: list[str]
+    shared_headway: float | None = None
+    shared_stations: list[str] | None = None
 
 
 def read_route(
@@ -45,8 +59,8 @@ def read_route(
 ) -> Route:
     """Derive a line from the route's most served stop pattern: by default on its busiest day, in its busiest hour."""
     feed, span = Feed(path), None if window is None else _window(window)
-    route_id, label = _route(feed, route)
     everything = feed.table("trips.txt", ["route_id", "service_id", "trip_id"], ["direction_id"])
+    route_id, label = _route(feed, route, set(everything.route_id[everything.direction_id == direction]))
     trips = _trips(everything, route_id, label, direction)
     calls = _calls(feed, trips, set(everything.trip_id))
     starts = _starts(feed, calls)
@@ -97,6 +111,9 @@ def read_route(
     arrive, leave = (np.array([call[k] for call in timed]) for k in (1, 2))
     runs, dwell = np.median(arrive[:, 1:] - leave[:, :-1], axis=0), np.median(leave - arrive, axis=0)
     loop, headway = stations[0] == stations[-1] and len(stations) > 3, float(np.median(gaps))
+    shared = _shared_headways(stations, patterns, calls, starts, span)
+    shortest = min(shared.values(), default=headway)
+    busier = [name_of[stop] for stop, own in shared.items() if own < _SAME_HEADWAY * headway]
     if loop:  # the first stop is listed again at the end
         stations, runs, dwell = stations[:-1], np.roll(runs, 1), np.append(max(dwell[0], dwell[-1]), dwell[1:-1])
     else:
@@ -115,7 +132,35 @@ def read_route(
         chosen,
         span,
         described,
+        shortest if busier else None,
+        busier or None,
     )
+
+
+def _shared_headways(
+    stations: tuple[str, ...],
+    patterns: dict[tuple[str, ...], list[str]],
+    calls: Calls,
+    starts: dict[str, Array],
+    span: tuple[float, float],
+) -> dict[str, float]:
+    """Return the mean headway at each station from which other patterns, too, leave for the next one."""
+    found, own = {}, calls[patterns[stations][0]][2]
+    for k, link in enumerate(pairwise(stations)):
+        places = {other: list(pairwise(other)).index(link) for other in patterns if link in pairwise(other)}
+        if len(places) > 1:
+            shifts = (
+                (trip, calls[trip][2][place] - calls[trip][2][0])
+                for other, place in places.items()
+                for trip in patterns[other]
+            )
+            times = np.unique(np.concatenate([starts[trip] + shift for trip, shift in shifts])) - (own[k] - own[0])
+            if len(times := times[(times >= span[0]) & (times < span[1])]) > 2:
+                gaps = np.diff(times)
+                found[link[0]] = float(
+                    np.median(gaps[1:] + gaps[:-1]) / 2
+                )  # two gaps, as the patterns may alternate unevenly
+    return found
 
 
 def _window(given: str) -> tuple[float, float]:
@@ -127,7 +172,8 @@ def _window(given: str) -> tuple[float, float]:
     raise InputError(f"window must be like 07:00-09:30, or 23:00-25:00 past midnight, found {given!r}")
 
 
-def _route(feed: Feed, wanted: str | None) -> tuple[str, str]:
+def _route(feed: Feed, wanted: str | None, in_direction: set[str]) -> tuple[str, str]:
+    """`in_direction` has the routes that run in the wanted direction, for a feed with one route for each."""
     routes = feed.table("routes.txt", ["route_id"], ["route_short_name", "route_long_name"]).drop_duplicates("route_id")
     shown = routes.apply(lambda column: feed.readable(list(column))) if len(routes) else routes
 
@@ -149,6 +195,8 @@ def _route(feed: Feed, wanted: str | None) -> tuple[str, str]:
                 "; choose"
             )[0]
             raise InputError(f"{guess}; the feed has:{listing(shown)}")
+    if len(matches) > 1 and (running := routes.route_id[matches.index].isin(in_direction)).any():
+        matches = matches[running]
     if len(matches) != 1:
         raise InputError(f"{len(matches)} routes match; give --route one of these ids:{listing(matches)}")
     return routes.route_id[matches.index[0]], matches.route_short_name.iloc[0] or matches.route_id.iloc[0]
@@ -158,23 +206,33 @@ def _trips(everything: Frame, route_id: str, label: str, direction: str | None) 
     trips = everything[everything.route_id == route_id]
     if trips.empty:
         raise InputError(f"route {label} has no trips")
+    repeated = trips.trip_id.isin(everything.trip_id[everything.trip_id.duplicated()])
+    usable = [
+        way for way, share in repeated.groupby(trips.direction_id).mean().items() if way and share <= _FEW_DUPLICATES
+    ]
     if direction is not None:
         arguments.choice(f"direction of route {label}", direction, sorted(set(trips.direction_id)))
-        trips = trips[trips.direction_id == direction]
-    shared = everything.trip_id[everything.trip_id.duplicated()]
-    if repeated := sorted(set(trips.trip_id[trips.trip_id.isin(shared)])):
-        more = f" and {len(repeated) - 5} more" if len(repeated) > 5 else ""
-        raise InputError(
-            f"route {label} has duplicate trip ids in trips.txt: {', '.join(map(repr, repeated[:5]))}{more}; "
-            "their stop times cannot be told apart, so make the ids unique or try one --direction"
-        )
-    return trips
+        trips, repeated = trips[trips.direction_id == direction], repeated[trips.direction_id == direction]
+    if ids := sorted(set(trips.trip_id[repeated])):
+        more = f" and {len(ids) - 5} more" if len(ids) > 5 else ""
+        cause = f"route {label} has duplicate trip ids in trips.txt: {', '.join(map(repr, ids[:5]))}{more}"
+        if repeated.mean() > _FEW_DUPLICATES:
+            other = "".join(f", or use --direction {way}" for way in usable[:1])
+            raise InputError(f"{cause}; their stop times cannot be told apart, so make the ids unique{other}")
+        warnings.warn(f"{cause}; those {repeated.sum()} of {len(trips)} trips are left out", InputNote, stacklevel=2)
+    return trips[~repeated]
 
 
-def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> dict[str, tuple[Array, Array, Array]]:
-    """Return each trip's stops, arrivals and departures. Missing times between timed stops are interpolated."""
+def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> Calls:
+    """Return each trip's stops, arrivals and departures. Missing times between timed stops are interpolated.
+
+    A stop at which nobody may board or alight is passed through.
+    """
     name, columns = "stop_times.txt", ["trip_id", "stop_id", "stop_sequence", "arrival_time", "departure_time"]
-    rows = feed.table(name, columns, where=("trip_id", set(trips.trip_id)), known=known_trips)
+    rows = feed.table(
+        name, columns, ["pickup_type", "drop_off_type"], where=("trip_id", set(trips.trip_id)), known=known_trips
+    )
+    served = ~(rows.pickup_type.isin(_NEVER) & rows.drop_off_type.isin(_NEVER)).to_numpy()
     sequence, stops = feed.whole(name, rows.stop_sequence), rows.stop_id.to_numpy()
     arrivals, departures = (feed.seconds(name, rows[column], blank=True) for column in columns[3:])
     times = np.column_stack(
@@ -199,13 +257,14 @@ def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> dict[str, tuple[A
                 f"{where}, row {rows.index[places[(k + 1) // 2]]}: time runs backwards; "
                 "after midnight, go on from 24:00:00"
             )
-        calls[trip] = (stops[places], own[:, 0], own[:, 1])
+        if (kept := served[places]).sum() > 1:
+            calls[trip] = (stops[places][kept], own[kept, 0], own[kept, 1])
     if not calls:
         raise InputError(f"{feed.path}: {name} has no trip of this route with two stops or more")
     return calls
 
 
-def _starts(feed: Feed, calls: dict[str, tuple[Array, Array, Array]]) -> dict[str, Array]:
+def _starts(feed: Feed, calls: Calls) -> dict[str, Array]:
     """Return each trip's departures from its first stop: one, or all those that frequencies.txt gives."""
     name = "frequencies.txt"
     rows = feed.table(

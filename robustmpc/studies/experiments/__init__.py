@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from lmi.arrays import Array
 from robustmpc.studies.plots import Figure
 from robustmpc.studies.policies import Policy
+from robustmpc.studies.signals import Signals
 from robustmpc.studies.simulation import Plant, Trajectory, simulate
 from robustmpc.systems import arguments
 
@@ -26,6 +28,10 @@ class Experiment(ABC):
     random = True
     state_labels: list[str]
     input_labels: list[str]
+    #: The limits, the set-points and the time, where the plots of a run should have them.
+    signals: Signals | None = None
+    #: What a reader of the results should know.
+    remarks: tuple[str, ...] = ()
 
     def __init__(self, state: Array, steps: int) -> None:
         self.state, self.steps = state, steps
@@ -44,6 +50,8 @@ class Experiment(ABC):
         scenario = self._draw(np.random.default_rng([seed, run]))
         policy, plant = self._loop(controller, deepcopy(self._built[controller]), scenario)
         trajectory = simulate(policy, plant, self.state, self.steps, progress=progress)
+        signals = (self.signals or trajectory._described)._replace(states=self.state_labels, inputs=self.input_labels)
+        trajectory = replace(trajectory, _signals=signals)
         return trajectory, {name: float(value) for name, value in self._metrics(trajectory, scenario).items()}
 
     @abstractmethod

@@ -12,6 +12,7 @@ from robustmpc.metro.headway import HeadwayLine
 from robustmpc.metro.open_line import OpenLine
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.signals import signals_of
 from robustmpc.studies.simulation import Plant, Trajectory
 
 
@@ -42,6 +43,8 @@ class ChainExperiment(Experiment):
         self.through_dynamics, self.random = through_dynamics, noise[0] < noise[1]
         if not through_dynamics:
             self.state = state + np.kron(preset[0], [1, 0])
+        if not (self.state.any() or preset.any() or any(noise)):
+            self.remarks = ("nothing disturbs this line; give the case a state, or noise in [simulation]",)
         self.state_labels = [f"{kind} at {name}" for name in line.names for kind in self.state_kinds]
         self.input_labels = [f"{kind} at {name}" for name in line.names for kind in self.input_kinds]
 
@@ -87,8 +90,10 @@ class ChainExperiment(Experiment):
         loads = {name: run.states[:, 1::2] for name, run in runs.items()}
         inputs = {name: run.inputs[:, :: len(self.input_kinds)] for name, run in runs.items()}
         panels = plots.busiest(times, self.line.names)
+        signals = signals_of(self.qp, None, len(self.state_labels), len(self.input_labels))
+        on_loads, on_inputs = signals.state_limits[:, 1::2], signals.input_limits[:, :: len(self.input_kinds)]
         return {
-            "loads": plots.compare("Load error", loads, panels, "passengers", "stage", 1),
-            "inputs": plots.compare("Time adjustments", inputs, panels, "seconds", "stage", 1),
+            "loads": plots.compare("Load error", loads, panels, "passengers", "stage", 1, limits=on_loads),
+            "inputs": plots.compare("Time adjustments", inputs, panels, "seconds", "stage", 1, limits=on_inputs),
             **self._time_figures(times),
         }

@@ -7,11 +7,14 @@ import numpy as np
 
 from lmi.arrays import Array
 from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro.loop import LoopLine
 from robustmpc.studies import plots
-from robustmpc.studies.experiments.own_system import SystemExperiment
+from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
 from robustmpc.studies.simulation import Plant, Trajectory
+
+
+def _first_station(line: LoopLine) -> str:
+    return "the terminus, station 1" if line.names[0] == "1" else f"the terminus, {line.names[0]}"
 
 
 class LoopExperiment(SystemExperiment):
@@ -19,18 +22,11 @@ class LoopExperiment(SystemExperiment):
 
     headline = ("total_delay", "max_delay")
 
-    def __init__(
-        self,
-        line: LoopLine,
-        mpc: RobustMPC,
-        state: Array,
-        steps: int,
-        disturbance: tuple[float, float],
-        horizon: int,
-        table: EllipsoidTable | None,
-        terminus_margin: float,
-    ) -> None:
-        super().__init__(mpc, state, steps, disturbance, horizon, table)
+    def __init__(self, line: LoopLine, mpc: RobustMPC, setting: Setting, terminus_margin: float) -> None:
+        super().__init__(mpc, setting)
+        if self.baseline == "none" and terminus_margin > 0:
+            taken = "all of its delay" if terminus_margin == np.inf else f"up to {terminus_margin:g} s of delay"
+            self.remarks = (f"only under the baseline does each train shed {taken} at {_first_station(line)}",)
         self.line, self.terminus_margin, self.random = line, terminus_margin, True
         self._first = line.stations - line.trains
         trains = [f"train {line.trains - k}" for k in range(line.trains)]
@@ -40,7 +36,9 @@ class LoopExperiment(SystemExperiment):
 
     def _draw(self, rng: np.random.Generator) -> Any:
         ranges = np.array([self.line.arrival_rate[self.line.stations_at(k + 1)] for k in range(self.steps)])
-        return rng.uniform(ranges[..., 0], ranges[..., 1]), rng.uniform(*self.disturbance, ranges.shape[:2])
+        return rng.uniform(ranges[..., 0], ranges[..., 1]), rng.uniform(
+            *self.setting.disturbance or (0.0, 0.0), ranges.shape[:2]
+        )
 
     def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
         rates, w = scenario
@@ -53,7 +51,7 @@ class LoopExperiment(SystemExperiment):
                 following[leaving] = np.maximum(following[leaving] - self.terminus_margin, 0)
             return following
 
-        return controller or self._idle, plant
+        return self._watched(name, controller or self._idle, w), plant
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
         delays, common = trajectory.states[1:, self._first :], super()._metrics(trajectory, scenario)
@@ -67,11 +65,12 @@ class LoopExperiment(SystemExperiment):
 
     def figures(self, runs: Mapping[str, Trajectory], seed: int) -> dict[str, plots.Figure]:
         count = self.line.trains
-        chosen = sorted({max(1, round(count * share / 14)) for share in (1, 3, 10, 14)})  # those of Figures 3 and 4
-        panels = {f"Train {train}": count - train for train in chosen}
+        panels = {f"Train {train}": count - train for train in range(1, count + 1)}
         delays = {name: run.states[:, self._first :] for name, run in runs.items()}
         figures = {"delays": plots.compare("Delay per train", delays, panels, "delay (s)")}
         for name, values in delays.items():
             figures[f"delays-{name}"] = plots.compare(f"Delay per train: {name}", {name: values}, panels, "delay (s)")
         inputs = {name: run.inputs for name, run in runs.items()}
-        return figures | {"inputs": plots.compare("Time adjustments", inputs, panels, "input (s)")}
+        return figures | {
+            "inputs": plots.compare("Time adjustments", inputs, panels, "input (s)", limits=self.signals.input_limits)
+        }

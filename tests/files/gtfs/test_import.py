@@ -121,3 +121,68 @@ def test_hyderabad_red_is_refused_with_its_duplicate_trip_ids(cli):
 def test_stop_times_of_an_undefined_trip_are_noted(cli):
     write_feed(stop_times=TABLES["stop_times"].replace("lap,a2", "LAP,a2"))
     assert "row 2: 'LAP' is not defined" in cli("import-gtfs feed.zip --route x1").err
+
+
+def dates(service, days, change):
+    return "service_id,date,exception_type" + "".join(f"\n{service},202001{day:02},{change}" for day in days)
+
+
+SUNDAYS = {
+    "trips": TABLES["trips"] + "\nring,su,slow,0",
+    "frequencies": TABLES["frequencies"] + "\nslow,6:00:00,8:00:00,900",
+    "stop_times": TABLES["stop_times"] + "".join(f"slow,{s},{k},6:0{k}:00,6:0{k}:00\n" for k, s in enumerate("abcda")),
+}
+SUNDAY = "\nsu,0,0,0,0,0,0,1,20200106,20201231"
+
+
+@pytest.mark.parametrize(
+    ("calendar", "exceptions", "day"),
+    [
+        (TABLES["calendar"] + SUNDAY, dates("wk", range(6, 20), 2), "2020-01-20"),
+        (TABLES["calendar"].partition("\n")[0] + SUNDAY, dates("wk", range(6, 11), 1), "2020-01-06"),
+    ],
+)
+def test_the_busiest_ordinary_day_is_found_behind_exceptions(cli, calendar, exceptions, day):
+    write_feed(**SUNDAYS, calendar=calendar, calendar_dates=exceptions)
+    found = cli("import-gtfs feed.zip --route R --json").json
+    assert (found["date"], found["headway"]) == (day, 200)
+    assert cli("import-gtfs feed.zip --route R --date 2020-06-07 --json").json["headway"] == 900
+
+
+def test_a_stop_with_no_boarding_and_no_alighting_is_passed_through(cli):
+    header, *rows = TABLES["stop_times"].splitlines()
+    marked = [row + (",1,1" if row.startswith("e") and ",c," in row else ",0,1") for row in rows]
+    write_feed(stop_times="\n".join([f"{header},pickup_type,drop_off_type", *marked]))
+    found = cli("import-gtfs feed.zip --route x1 --json").json
+    assert (found["names"], found["run_time"]) == (["Ópera", "D"], [0, 220])
+
+
+def test_short_turns_report_both_headways(cli):
+    short = "".join(
+        f"s{k},{stop},{s},8:{5 * k + 2 + 2 * s:02}:20,8:{5 * k + 2 + 2 * s:02}:20\n"
+        for k in (1, 2, 3)
+        for s, stop in enumerate("bc")
+    )
+    write_feed(
+        trips=TABLES["trips"] + "".join(f"\nx1,wk,s{k},0" for k in (1, 2, 3)), stop_times=TABLES["stop_times"] + short
+    )
+    found = cli("import-gtfs feed.zip --route x1 --json").json
+    assert (found["headway"], found["shared_headway"], found["shared_stations"]) == (300, 150, ["Ópera"])
+    assert "every 150 s" in cli("import-gtfs feed.zip --route x1").out
+
+
+def test_blank_optional_files_backslashes_a_terminus_named_total_and_a_route_per_direction_are_imported(cli):
+    tables = TABLES | {"calendar_dates": "\r\n \r\n\r\n", "stops": TABLES["stops"].replace("d,D", "d,Total")}
+    with zipfile.ZipFile("feed.zip", "w") as archive:
+        for name, content in tables.items():
+            archive.writestr(f"gtfs\\{name}.txt", content)
+    assert cli("import-gtfs feed.zip --route X --direction 0 --out c.toml --json").json["names"][-1] == "Total"
+    assert cli("verify c.toml").code == 0 and "ASSUMPTION: trains return" in cli("phases c.toml").out
+
+
+@real
+def test_the_advice_for_hyderabad_red_works(cli):
+    refused = cli("import-gtfs --route Red --direction 0", FEEDS / "hyderabad_metro.zip")
+    assert refused.code == 2 and refused.err.rstrip().endswith("use --direction 1")
+    found = cli("import-gtfs --route Red --direction 1 --json", FEEDS / "hyderabad_metro.zip")
+    assert found.json["stations"] == 11 and "13 of 264 trips are left out" in found.err

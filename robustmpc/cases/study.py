@@ -1,0 +1,162 @@
+"""A study of a case: controllers compared on the same disturbances, over runs and over the values of any key."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from lmi.errors import InputError, InputNote
+from robustmpc.cases.fingerprint import fingerprint
+from robustmpc.cases.loading import load_case
+from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.studies import plots
+from robustmpc.studies.folder import StudyFolder
+from robustmpc.studies.monte_carlo import Study, Summary, Task, default_workers
+from robustmpc.studies.trajectory import Trajectory
+from robustmpc.systems import arguments
+
+_MAX_POINTS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    """What a study found.
+
+    Attributes
+    ----------
+    summaries : list of Summary
+        One per point of the sweep and controller, each with its `parameters`, `controller`, mean `metrics`, their
+        `confidence_intervals`, its `reduction` from the baseline, and its count of `guarantees`.
+    trajectories : dict
+        Each controller's first run, at the first point.
+    remarks : tuple of str
+        What a reader of the results should know.
+    """
+
+    summaries: list[Summary]
+    trajectories: dict[str, Trajectory] = field(repr=False)
+    remarks: tuple[str, ...]
+    _study: Study = field(repr=False)
+    _description: str = field(repr=False)
+
+    def plot(self) -> plots.Figure:
+        """Return a Matplotlib figure of the headline metrics, with their confidence intervals."""
+        return self._study.figure(self.summaries)
+
+
+def run_study(
+    case: str | os.PathLike[str],
+    changes: Mapping[str, Any] | None = None,
+    *,
+    runs: int = 1,
+    controllers: Sequence[str] | str = (),
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    table: EllipsoidTable | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> StudyResult:
+    """Run a case's closed loop beside its baseline, as `robustmpc simulate` does.
+
+    Parameters
+    ----------
+    case, changes
+        As for `load_case`.
+    runs : int
+        The number of runs, each with its own disturbances.
+    controllers : sequence of str, or "all"
+        Those to compare with the baseline; the case's own by default.
+    sweep : mapping of key to values, optional
+        Repeat for every combination of these values.
+    table : EllipsoidTable, optional
+        Use this table as a controller.
+    workers : int, optional
+        Local processes; by default all cores for eight runs or more.
+    scheduler : str, optional
+        The address of a Dask cluster to run on.
+    out : str or path, optional
+        A folder for the tables and plots. An unfinished study in it is resumed.
+    overwrite : bool
+        Replace a finished one.
+    progress : function, optional
+        Called with the steps done and the steps in all.
+
+    Returns
+    -------
+    StudyResult
+
+    Examples
+    --------
+    >>> import robustmpc as rm
+    >>> found = rm.run_study("double-integrator", sweep={"R": [1, 10]})
+    >>> [(summary.parameters["R"], summary.controller) for summary in found.summaries]
+    [(1, 'qp'), (1, 'none'), (10, 'qp'), (10, 'none')]
+    """
+    points = _points(sweep or {})
+    cases = [load_case(case, {**(changes or {}), **point}) for point in points]
+    if len({loaded.simulation.seed for loaded in cases}) > 1:
+        raise InputError("seed cannot be swept; use more runs")
+    experiments = [loaded.experiment(table) for loaded in cases]
+    first, names = experiments[0], [controllers] if isinstance(controllers, str) else list(controllers)
+    if table is not None and "table" not in first.controllers:
+        raise InputError("a table needs a robust-MPC case")
+    names = list(first.controllers) if names == ["all"] else names or ([] if table else [first.controllers[0]])
+    names = list(dict.fromkeys([*names, *["table"] * (table is not None), first.baseline]))
+    study = Study(list(zip(points, experiments, strict=True)), names, runs, cases[0].simulation.seed)
+    if runs > 1 and not first.random:
+        note = "nothing in this case is random, so all runs are the same; see its [simulation] keys"
+        warnings.warn(note, InputNote, stacklevel=2)
+
+    digest = fingerprint([loaded.contents() for loaded in cases], table and table.certificates, names, runs)
+    folder = None if out is None else StudyFolder(Path(out), digest, overwrite)
+    outcomes = {} if folder is None else folder.finished
+    if outcomes:
+        warnings.warn(f"resuming, with {len(outcomes)} of {len(study.tasks)} runs done", InputNote, stacklevel=2)
+    # The journal holds no trajectories, so the run that is plotted is made again.
+    tasks = [task for task in study.tasks if task not in outcomes or task.point == task.run == 0]
+    counter = _Counter(sum(experiments[task.point].steps for task in tasks), progress)
+    for outcome in study.execute(
+        tasks, default_workers(len(tasks)) if workers is None else workers, scheduler, counter.step
+    ):
+        if folder is not None:
+            folder.record(outcome)
+        outcomes[outcome.task] = outcome
+        counter.finish(experiments[outcome.task.point].steps)
+
+    summaries = study.summarise(outcomes)
+    if folder is not None:
+        folder.complete(study, outcomes, summaries, {"case": os.fspath(case), **study.report(summaries)})
+    kept = {name: run for name in names if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
+    return StudyResult(summaries, kept, first.remarks, study, cases[0].description or os.fspath(case))
+
+
+def _points(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
+    axes = {}
+    for key, values in sweep.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise InputError(f"the sweep of {key} must be a list of values, found {arguments.brief(values)}")
+        axes[key] = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    arguments.count("the number of sweep points", prod(map(len, axes.values())), 1, _MAX_POINTS)
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+class _Counter:
+    """Counts steps: one by one where runs are in this process, and otherwise a run at a time."""
+
+    def __init__(self, total: int, report: Callable[[int, int], None] | None) -> None:
+        self._total, self._report, self._finished, self._running = total, report, 0, 0
+
+    def step(self, count: int = 1) -> None:
+        self._running += count
+        if self._report is not None:
+            self._report(self._finished + self._running, self._total)
+
+    def finish(self, steps: int) -> None:
+        self._finished, self._running = self._finished + steps, 0
+        self.step(0)

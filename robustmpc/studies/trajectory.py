@@ -1,0 +1,133 @@
+"""One closed-loop run, as arrays, as a plot and as a table."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.errors import InputError
+from robustmpc.files import output
+from robustmpc.studies import plots
+from robustmpc.studies.signals import Signals, signals_of
+from robustmpc.systems import arguments
+
+#: With more signals of a kind than this, a plot has them in one panel.
+_MOST_PANELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One closed-loop run.
+
+    Attributes
+    ----------
+    states : ndarray, shape (steps + 1, n_x)
+    inputs : ndarray, shape (steps, n_u)
+    guarantees : tuple of str
+        What held at each step, such as "certified", "relaxed gamma", "saturated", "optimal" or "softened".
+    notes : tuple of str
+        At each step, the detail of any shortfall.
+    values : ndarray
+        The cost or cost bound at each step; NaN where there is none.
+    seconds : ndarray
+        The controller's time at each step.
+    """
+
+    states: Array = field(repr=False)
+    inputs: Array = field(repr=False)
+    guarantees: tuple[str, ...]
+    notes: tuple[str, ...] = field(repr=False)
+    values: Array = field(repr=False)
+    seconds: Array = field(repr=False)
+    _signals: Signals | None = field(default=None, repr=False)
+
+    @property
+    def _described(self) -> Signals:
+        return self._signals or signals_of(None, None, self.states.shape[1], self.inputs.shape[1])
+
+    def plot(
+        self, states: Sequence[int | str] | None = None, inputs: Sequence[int | str] | None = None
+    ) -> plots.Figure:
+        """Return a Matplotlib figure with a panel for each signal, its limits and its set-point.
+
+        Parameters
+        ----------
+        states, inputs : sequence of int or str, optional
+            The signals to show, by index or by name; all by default.
+        """
+        signals = self._described
+        chosen = [places("states", states, signals.states), places("inputs", inputs, signals.inputs)]
+        return signal_figure({"": self}, signals, *chosen)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the run as CSV, with one row per step.
+
+        Parameters
+        ----------
+        path : str or path
+        overwrite : bool
+            Replace an existing file.
+        """
+        output.write(Path(path), csv_text(self), overwrite)
+
+
+def places(name: str, given: Any, names: list[str]) -> list[int]:
+    """Return the indices of some signals. A name may leave out its unit."""
+    if given is None:
+        return list(range(len(names)))
+    known = {label.partition(" (")[0]: k for k, label in enumerate(names)} | {label: k for k, label in enumerate(names)}
+    return [
+        known[arguments.choice(f"name among the {name}", item, known)]
+        if isinstance(item, str)
+        else arguments.count(f"an index of the {name}", item, 0, len(names) - 1)
+        for item in ([given] if isinstance(given, str | int) else given)
+    ]
+
+
+def csv_text(run: Trajectory) -> str:
+    states, inputs, _, _, dt, _ = run._described
+    rows: list[list[Any]] = [
+        [k, run.guarantees[k], run.notes[k], run.values[k], *run.states[k], *run.inputs[k]]
+        for k in range(len(run.inputs))
+    ]
+    rows.append([len(rows), None, None, None, *run.states[-1], *[None] * len(inputs)])
+    header = ["step", "guarantee", "note", "value", *states, *inputs]
+    if dt is None:
+        return output.csv_text(header, rows)
+    return output.csv_text([*header, "time (s)"], [[*row, float(f"{row[0] * dt:.12g}")] for row in rows])
+
+
+def signal_figure(
+    runs: Mapping[str, Trajectory], signals: Signals, states: list[int], inputs: list[int]
+) -> plots.Figure:
+    """Plot some signals of some runs. An input is held until the next step."""
+    groups = [
+        (kind, columns)
+        for kind, chosen in (("states", states), ("inputs", inputs))
+        for columns in ([[k] for k in chosen] if len(chosen) <= _MOST_PANELS else [chosen])
+    ]
+    if not groups:
+        raise InputError("there is nothing to plot: give at least one state or input")
+    figure, axes = plots.grid(len(groups), "", 1 if len(groups) < 4 else 2 + (len(groups) > 8), height=2.0, sharex=True)
+    for axis, (kind, columns) in zip(axes, groups, strict=True):
+        held = kind == "inputs"
+        names, limits = (signals.inputs, signals.input_limits) if held else (signals.states, signals.state_limits)
+        for k, (label, run) in enumerate(runs.items()):
+            values = (np.vstack([run.inputs, run.inputs[-1]]) if held else run.states)[:, columns]
+            times, style = np.arange(len(values)) * (signals.dt or 1), "steps-post" if held else "default"
+            lines = axis.plot(
+                times, values, color=f"C{k}", drawstyle=style, linewidth=1.5 if len(columns) == 1 else 0.7, zorder=9 - k
+            )
+            lines[0].set_label(label)
+        plots.follow_first(axis, [getattr(run, kind)[:, columns] for run in runs.values()])
+        if not held and signals.targets is not None and columns[0] < signals.targets.shape[1] and len(columns) == 1:
+            targets = signals.targets[np.minimum(np.arange(len(times)), len(signals.targets) - 1), columns[0]]
+            axis.plot(times, targets, ":", color="0.2", drawstyle="steps-post", label="set-point", zorder=10)
+        plots.draw_limits(axis, limits[:, columns])
+        axis.set_ylabel(plots.plain(names[columns[0]]) if len(columns) == 1 else f"all {len(columns)} {kind}")
+        axis.set_xlabel("step" if signals.dt is None else "time (s)")
+    return plots.legend(figure, *axes)
