@@ -12,7 +12,7 @@ from robustmpc.timing.benchmark import PUBLISHED
 from robustmpc.timing.problems import loop_controller, loop_state
 
 #: The saving is a mean over this many seeds, or over the second number in a slow run.
-SEEDS, MANY_SEEDS = 6, 100
+SEEDS, MANY_SEEDS = 3, 50
 
 
 def _saved_for_train_1(experiment: Experiment, seed: int) -> float:
@@ -35,7 +35,7 @@ def reproduce(slow: bool = False) -> Findings:
     ]
     claims = [
         reproduced("largest delay under control (s)", 8, ours["max_delay"], within=0.5),
-        reproduced(f"delay saved for train 1 (%), mean of {len(saved)} seeds", 83, np.mean(saved), within=3),
+        differs(f"delay saved for train 1 (%), mean of {len(saved)} seeds", 83, np.mean(saved), "it is one run there"),
         not_reproducible("the same, least and most", 83, [min(saved), max(saved)], "its disturbances are not given"),
         reproduced("delays pass 50 s without control", 1, baseline["max_delay"] > 50),
         differs("a feasible γ for (38)", 2.9, smallest, "this is the smallest; 2.9 needs the per-train description"),

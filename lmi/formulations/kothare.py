@@ -26,6 +26,7 @@ from lmi.solvers.joint.solving import Method, follow_path, run_other
 from lmi.solvers.path import Stop
 
 _TIGHTEST = 1e12
+_FEW_ROWS = 7
 _ABSENT = 1e24  # the ε of a channel that does not enter
 
 
@@ -254,8 +255,10 @@ class Formulation:
             factor = np.linalg.inv(np.linalg.cholesky(self.coordinates.quadratic(posed.outer))).T / posed.size
             stacks.append(Stack(-self._E, self._E, factor[None], *tiled(1, np.full(self.n, FIXED), np.ones(self.n))))
         # A dual matrix sums the state's trajectory, and grows with the price of the limits.
+        # The objective is shared among its rows, so on a large problem each starts smaller.
         tightness = min(max(1.0, posed.limit_size / self.nearest_limit), _TIGHTEST)
-        return JointProblem(tuple(stacks), self._cost, max(1.0, self.coordinates.memory / 3) * tightness**2, self.n)
+        size = max(1.0, self.coordinates.memory / 3) * tightness**2 * min(1.0, _FEW_ROWS / self.p)
+        return JointProblem(tuple(stacks), self._cost, size, self.n)
 
     def _state_stack(self, posed: Posed, spare: float) -> Stack:
         assert posed.states is not None

@@ -170,8 +170,8 @@ class Program(ABC):
     def point(self) -> Any:
         """Return the iterate in the problem's own terms."""
 
-    def note_bound(self, gap: float) -> None:  # noqa: B027
-        """Learn the relative gap between the iterate and the best strictly feasible dual point."""
+    def note_bound(self, proved: float, gap: float) -> None:  # noqa: B027
+        """Learn the relative gaps from the iterate to the best strictly feasible dual point, and to its own."""
 
     def dual(self) -> list[Array]:
         return [cone.dual_factor() for cone in self.cones]
@@ -202,7 +202,7 @@ def follow(program: Program, stop: Stop) -> Outcome:
         settled |= near
         if bound > best_bound and program.dual_is_feasible(dual_residual):
             outcome.dual, best_bound = program.dual(), bound
-        program.note_bound((value - best_bound) / size)
+        program.note_bound((value - best_bound) / size, gap / size)
         closed = settled and best_value - best_bound <= 2 * needed
         if best_value < stop.enough or closed or (near and (program.inexact or not stop.bounded)):
             outcome.status = "optimal"
@@ -217,7 +217,7 @@ def follow(program: Program, stop: Stop) -> Outcome:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
         try:
-            lengths = _step(program, residuals, FLOOR * max(needed, program.pause * size), stop.bounded)
+            lengths = _step(program, residuals, FLOOR * max(needed, program.pause * size))
         except np.linalg.LinAlgError:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
@@ -234,7 +234,11 @@ def _longest(smallest_eigenvalue: float, fraction: float = 1.0) -> float:
     return 1.0 if smallest_eigenvalue > -fraction else -fraction / smallest_eigenvalue
 
 
-def _step(program: Program, residuals: list[Array], floor: float, bounded: bool) -> tuple[float, float]:
+def _step_length(cones: list[Cone], directions: list[Array], fraction: float) -> float:
+    return _longest(min(cone.spectrum(d).min() for cone, d in zip(cones, directions, strict=True)), fraction)
+
+
+def _step(program: Program, residuals: list[Array], floor: float) -> tuple[float, float]:
     """Take one step towards a gap no lower than `floor`. Return the primal and dual step lengths."""
     cones, Lambdas = program.cones, [cone.Lambda for cone in program.cones]
     plain = [k for k, cone in enumerate(cones) if not cone.weight]
@@ -260,19 +264,22 @@ def _step(program: Program, residuals: list[Array], floor: float, bounded: bool)
     after = sum(np.vdot(Lambdas[k] + primal * dS[k], Lambdas[k] + dual * dZ[k]) for k in plain)
     share = min(1.0, max(after, 0.0) / gap) ** max(2, 3 * min(primal, dual) ** 2)
     share = max(share, min(floor / gap, 2.0))
-    final, last_change = bounded and share * gap < 2 * floor, np.inf
+    last_change = np.inf
     for _ in range(program.correctors):  # kept up while the corrections shrink
         targets = [cone.corrector(a, b, share * mean) for cone, a, b in zip(cones, dS, dZ, strict=True)]
         next_right = right_side(targets)
-        next_dy = program.solve(next_right, 0.0025 * mean, final)
+        next_dy = program.solve(next_right, 0.0025 * mean)
         change = float((next_right - right) @ (next_dy - dy))
         if change > last_change:
             break
         right, dy, last_change = next_right, next_dy, change
         dS, dZ = direction(dy, targets)
     fraction = 0.8 + 0.19 * min(primal, dual)
-    primal = _longest(min(cone.spectrum(d).min() for cone, d in zip(cones, dS, strict=True)), fraction)
-    dual = _longest(min(cone.spectrum(d).min() for cone, d in zip(cones, dZ, strict=True)), fraction)
+    primal, dual = (_step_length(cones, side, fraction) for side in (dS, dZ))
+    if program.pause and dual == 1 and share * gap < 2 * floor:  # only a whole step leaves no dual residual
+        dy = program.solve(right, 0.0025 * mean, final=True)
+        dS, dZ = direction(dy, targets)
+        primal, dual = (_step_length(cones, side, 0.99) for side in (dS, dZ))
     changes = [cone.advance(primal * a, dual * b) for cone, a, b in zip(cones, dS, dZ, strict=True)]
     program.advance(primal * dy, changes)
     return primal, dual

@@ -20,7 +20,7 @@ def segment_line(source: str, changes: dict[str, Any]) -> tuple[SegmentLine, lis
     """Return the line, the demands to draw, and what had to be assumed."""
     if is_table(source):
         if changes:
-            raise InputError(f"a table has no keys to set; write a case with: robustmpc init {source} --model segments")
+            raise InputError(f"a table has no keys to set; write a case with: robustmpc init {source} --kind segments")
         table, ring = read_station_table(Path(source)), None
         run_time, dwell, rates = table.run_time, table.dwell, table.arrival_rate
     elif isinstance(case := load_case(source, changes), SegmentCase):

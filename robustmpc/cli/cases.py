@@ -26,8 +26,8 @@ def cases(json: o.Json = False) -> None:
 
 def init(
     case: Annotated[str, Argument(metavar="CASE|TABLE", help="A built-in case, or a station table (CSV or xlsx).")],
-    model: Annotated[
-        str | None, Option("--model", metavar="MODEL", help="For a table: loop, open-line, headway or segments.")
+    kind: Annotated[
+        str | None, Option(metavar="MODEL", help="For a table: loop, open-line, headway or segments.")
     ] = None,
     trains: Annotated[int | None, Option(metavar="N", help="For a table: the fleet. It makes the line a loop.")] = None,
     out: o.OutFile = None,
@@ -42,11 +42,11 @@ def init(
         from robustmpc.files.stations import read_station_table
 
         path = out or Path(case).with_suffix(".toml")
-        content = case_text(read_station_table(Path(case)), Path(case), path, model, trains).encode()
+        content = case_text(read_station_table(Path(case)), Path(case), path, kind, trains).encode()
     elif case not in BUILT_IN:
         raise unknown("case", case, BUILT_IN)
-    elif model is not None or trains is not None:
-        raise InputError("--model and --trains apply only to a station table")
+    elif kind is not None or trains is not None:
+        raise InputError("--kind and --trains apply only to a station table")
     else:
         path, content = out or Path(f"{case}.toml"), BUILT_IN[case].read_bytes()
     write(path, content, force)

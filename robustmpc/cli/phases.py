@@ -53,6 +53,6 @@ def phases(
     for assumption in assumptions:
         print(f"ASSUMPTION: {assumption}.")
     if assumptions:
-        print("To change them, write the case with: robustmpc init TABLE --model segments")
+        print("To change them, write the case with: robustmpc init TABLE --kind segments")
     print(f"wrote {files[0]} and {files[1]}" if files else "Add --out DIR for the diagrams.")
     return None

@@ -92,7 +92,8 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
     _refuse_a_summary(places, names, arrays)
     if "run_time" in arrays:
         arrays["run_time"] = _runs_into(places[-1], arrays["run_time"])
-    if len(names) > 2 and names[-1].casefold() == names[0].casefold():
+    again = [k for k, name in enumerate(names) if k > 1 and name.casefold() == names[0].casefold()]
+    if again == [len(names) - 1] and names[1] != names[0]:
         note = f"{places[-1]}: {names.pop()!r} is the first station again, so the row is left out"
         warnings.warn(note, InputNote, stacklevel=2)
         if "run_time" in arrays and not arrays["run_time"][0].any():
@@ -116,7 +117,8 @@ def _refuse_a_summary(places: list[str], names: list[str], arrays: dict[str, Arr
         for column in arrays.values():
             own, others = np.nan_to_num(column[k]), np.nan_to_num(np.delete(column, k, axis=0))
             if others.any() and not np.isnan(column[k]).any():
-                sums.append(np.allclose(own, others.sum(axis=0), rtol=_ROUNDED, atol=0))
+                several = np.count_nonzero(others[:, -1]) > 1
+                sums.append(several and np.allclose(own, others.sum(axis=0), rtol=_ROUNDED, atol=0))
                 means.append(np.allclose(own, others.mean(axis=0), rtol=_ROUNDED, atol=0))
                 varied |= bool(np.ptp(others, axis=0).any())
         labelled, matches = _key(names[k]) in _SUMMARIES, all(np.logical_or(sums, means)) and (any(sums) or varied)

@@ -18,7 +18,7 @@ def table(cli):
     Path("line.csv").write_text(TABLE)
 
 
-@pytest.mark.parametrize("options", ["--trains 2", "", "--model headway", "--model segments", "--out cases/line.toml"])
+@pytest.mark.parametrize("options", ["--trains 2", "", "--kind headway", "--kind segments", "--out cases/line.toml"])
 def test_init_writes_a_case_that_runs(cli, options):
     case = cli(f"init line.csv {options} --json").json["path"]
     assert "ASSUMPTION" in Path(case).read_text("utf-8")

@@ -11,7 +11,7 @@ from robustmpc.files import output
 from robustmpc.files.stations import read_station_table
 from robustmpc.files.text import read_state
 
-pytestmark = pytest.mark.filterwarnings("ignore::robustmpc.files.text.InputNote")
+pytestmark = pytest.mark.filterwarnings("ignore::lmi.errors.InputNote")
 CLEAN = "name,run_time,dwell,arrival_rate,alighting_share\nArgüelles,90,20,0.25,0.1\nÓpera,100.5,25,0.2-0.5,0.05\n"
 SAVED = {
     "clean": CLEAN.encode(),

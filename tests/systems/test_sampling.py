@@ -58,7 +58,8 @@ def test_an_affine_plant_keeps_its_corners_and_a_state_space_its_names():
 def test_a_case_takes_continuous_matrices_and_names(cli, tmp_path):
     (tmp_path / "c.toml").write_text(
         'format = 1\nmodel = "robust"\nstate = [1, 0]\n[system]\ncontinuous = true\ndt = 0.1\nA = "[0 1; -4 -0.2]"\n'
-        'B = "[0; 1]"\nstate_names = ["position (m)", "=speed"]\ninput_names = ["force (N)"]\n[controller]\nQ = 1\nR = 1'
+        'B = "[0; 1]"\nstate_names = ["position (m)", "=speed"]\ninput_names = ["force (N)"]\n'
+        "[controller]\nQ = 1\nR = 1"
     )
     P = control.dlqr(sampled(0.1, mass=1), np.eye(2), 1)[1]
     assert cli("solve c.toml --json").json["cost_bound"] == pytest.approx(P[0, 0], rel=1e-5)

@@ -11,7 +11,7 @@ from lmi.solvers.path import Stop
 
 _MOST_STEPS = 500  # in one solve
 #: The path's dual point is within this relative gap, and it tries for one in so many iterations.
-BOUND_GAP, _TRIES = 9e-4, 5
+BOUND_GAP, _TRIES = 9e-4, 8
 
 
 class IterativeProgram(JointProgram):
@@ -28,8 +28,9 @@ class IterativeProgram(JointProgram):
         self.inexact, self.pause = not stop.bounded, BOUND_GAP * stop.bounded
         self._last: tuple[Array, Array] | None = None
 
-    def note_bound(self, gap: float) -> None:
-        if 0 <= gap < BOUND_GAP or self._tries >= _TRIES:
+    def note_bound(self, proved: float, gap: float) -> None:
+        self._tries += gap < BOUND_GAP
+        if 0 <= proved < BOUND_GAP or self._tries > _TRIES:
             self.inexact, self.pause = True, 0.0
 
     def factorise(self) -> None:
@@ -57,14 +58,12 @@ class IterativeProgram(JointProgram):
         """A corrector starts from the predictor. A `final` one goes on until the dual cones can take its residual."""
         Xi, scalars = self.split(right)
         right = self.joined(self._turn.T @ Xi @ self._turn, scalars)
-        careful = final and not self.inexact
-        self._tries += careful
         y, image = self._last or (0 * right, 0 * right)
         y, residual = y.copy(), right - image
         direction = self._stein.solve(*self.split(residual))
         size = residual @ direction
         for _ in range(_MOST_STEPS):
-            if size <= energy and (not careful or self._has_room(residual)):
+            if size <= energy and (not final or self._has_room(residual)):
                 break
             if self._deadline.passed or self.steps > self._budget or not np.isfinite(size):
                 raise np.linalg.LinAlgError("conjugate gradients were cut short")
@@ -81,8 +80,8 @@ class IterativeProgram(JointProgram):
         return self.joined(self._turn @ Xi @ self._turn.T, scalars)
 
     def _has_room(self, residual: Array) -> bool:
-        """The spectral norm is what counts, and it is well below the Frobenius one."""
+        """The step itself takes some of the room that the dual cones have now."""
         Xi, scalars = self.split(residual)
         return bool(
-            np.linalg.norm(Xi) < self.matrix_cone.lam.min() and (2 * np.abs(scalars) < self.scalar_room()).all()
+            2 * np.linalg.norm(Xi) < self.matrix_cone.lam.min() and (8 * np.abs(scalars) < self.scalar_room()).all()
         )

@@ -98,15 +98,15 @@ class Stein:
         columns[:n] -= self.b @ columns[n:]
         self.scalar_terms = ScalarTerms(columns, columns, shares)
         self.scalar_inverse = _inverse(own - taken, own.diagonal())
-        self.peaks = self._large_terms(complement.singles, peaks, psi)
-        pairs = [self._triangular(np.outer(row, row), scalars) for row, scalars in zip(*self.peaks, strict=True)]
-        self.solved = np.array([np.concatenate(pair, axis=None) for pair in pairs]).reshape(
-            len(pairs), complement.p**2 + len(own)
-        )
-        core = np.eye(len(pairs)) + np.array([self.peaks.values(*pair) for pair in pairs]).reshape(
-            len(pairs), len(pairs)
-        )
-        self.core = _inverse((core + core.T) / 2, core.diagonal())
+        terms = self._large_terms(complement.singles, peaks, psi)
+        self._edges = np.cumsum([n * n, len(rest) * n, len(rest) ** 2])
+        self._roots = np.sqrt(np.concatenate([self.on_X, 2 * self.on_Y, self.on_Z], axis=None))
+        self._scalar_root = np.linalg.cholesky((self.scalar_inverse + self.scalar_inverse.T) / 2)
+        self._terms = np.empty((len(terms.rows), self._edges[-1] + len(own)))
+        for half, row, scalars in zip(self._terms, *terms, strict=True):
+            half[:] = self._inwards(np.outer(row, row), scalars)
+        core = np.eye(len(self._terms)) + self._terms @ self._terms.T
+        self._core = _inverse(core, core.diagonal())
 
     def _large_terms(self, singles: RankOnes, peaks: Array, psi: Array) -> RankOnes:
         """Keep the limits whose term is larger than the rest of the complement along it."""
@@ -116,8 +116,8 @@ class Stein:
         none = np.zeros((len(peaks), singles.scalars.shape[1]))
         return RankOnes(np.vstack([singles.rows[reach > 1], peaks]), np.vstack([singles.scalars[reach > 1], none]))
 
-    def _triangular(self, matrix: Array, scalars: Array) -> tuple[Array, Array]:
-        """One adjoint Stein solve, the diagonal solves, and one Stein solve."""
+    def _inwards(self, matrix: Array, scalars: Array) -> Array:
+        """The preconditioner is T'·T, but for Woodbury's terms. This is T: an adjoint Stein solve, and a scaling."""
         n, b, e, first = self.n, self.b, self.e, self.powers[0]
         matrix = matrix.copy()
         summed, Y, Z = matrix[:n, :n], matrix[n:, :n], matrix[n:, n:]
@@ -125,13 +125,18 @@ class Stein:
         summed += half + half.T
         for C in self.powers:
             summed += C.T @ summed @ C
-        scalars = self.scalar_inverse @ (scalars + self.scalar_terms.adjoint(matrix))
+        scalars = (scalars + self.scalar_terms.adjoint(matrix)) @ self._scalar_root
         crossed = Y - b.T @ summed
         half = b.T @ (Y + crossed).T
-        Z = (Z - (half + half.T) / 2) * self.on_Z
-        Y = crossed * self.on_Y
+        return np.append(np.concatenate([summed, crossed, Z - (half + half.T) / 2], axis=None) * self._roots, scalars)
+
+    def _outwards(self, inner: Array) -> Array:
+        """T', with a Stein solve."""
+        n, b, e, first, (x, y, z) = self.n, self.b, self.e, self.powers[0], self._edges
+        scaled, scalars = inner[:z] * self._roots, self._scalar_root @ inner[z:]
+        Y, Z = scaled[x:y].reshape(-1, n) / 2, scaled[y:].reshape(len(e), len(e))
         out, moved = self.scalar_terms.apply(scalars), Y - Z @ b.T
-        X = out[:n, :n] + summed * self.on_X - b @ (Y + moved)
+        X = out[:n, :n] + scaled[:x].reshape(n, n) - b @ (Y + moved)
         for C in self.powers:
             X += C @ X @ C.T
         X = (X + X.T) / 2
@@ -139,12 +144,12 @@ class Stein:
         Z += out[n:, n:] + carried @ e.T
         Y = (out[n:, :n] + out[:n, n:].T) / 2 + moved + carried @ first.T
         out[:n, :n], out[n:, :n], out[:n, n:], out[n:, n:] = X, Y, Y.T, (Z + Z.T) / 2
-        return out, scalars
+        return np.append(out, scalars)
 
     def solve(self, matrix: Array, scalars: Array) -> Array:
         """Return the preconditioned residual, flattened."""
-        pair = self._triangular(matrix, scalars)
-        return np.concatenate(pair, axis=None) - self.core @ self.peaks.values(*pair) @ self.solved
+        inner = self._inwards(matrix, scalars)
+        return self._outwards(inner - self._core @ (self._terms @ inner) @ self._terms)
 
 
 def _inverse(matrix: Array, diagonal: Array) -> Array:

@@ -238,7 +238,7 @@ def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> Calls:
     times = np.column_stack(
         [np.where(np.isnan(arrivals), departures, arrivals), np.where(np.isnan(departures), arrivals, departures)]
     )
-    calls = {}
+    calls, untimed = {}, []
     for trip, places in rows.groupby("trip_id", sort=False).indices.items():
         places = places[np.argsort(sequence[places])]
         own, where = times[places], f"{feed.path}: {name}, trip {trip!r}"
@@ -248,8 +248,11 @@ def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> Calls:
         if len(places) < 2:
             continue
         if len(known) < len(places):
-            if np.isnan(own[[0, -1]]).any():
+            if len(known) < 2:
                 raise InputError(f"{where}: its first and last stops need a time")
+            if known[-1] - known[0] + 1 < len(places):
+                untimed.append(trip)
+                places, own, known = places[known[0] : known[-1] + 1], own[known[0] : known[-1] + 1], known - known[0]
             blank = np.flatnonzero(np.isnan(own[:, 0]))
             own[blank] = np.interp(blank, np.repeat(known, 2), own[known].ravel())[:, None]
         for k in np.flatnonzero(np.diff(own.ravel()) < 0)[:1]:
@@ -259,6 +262,9 @@ def _calls(feed: Feed, trips: Frame, known_trips: set[str]) -> Calls:
             )
         if (kept := served[places]).sum() > 1:
             calls[trip] = (stops[places][kept], own[kept, 0], own[kept, 1])
+    if untimed:
+        note = f"{feed.path}: {len(untimed)} trips, such as {untimed[0]!r}, have no time at their first or last stop"
+        warnings.warn(f"{note}, which GTFS requires; those stops are left out", InputNote, stacklevel=2)
     if not calls:
         raise InputError(f"{feed.path}: {name} has no trip of this route with two stops or more")
     return calls

@@ -152,10 +152,11 @@ def test_offset_free_reaches_the_set_point_for_any_constant_drag(drag, limits):
     assert set(run.guarantees) == {"certified"}
 
 
-def test_a_performance_output_with_the_input_in_it_has_the_norm_of_python_control():
+def test_a_performance_output_with_the_input_in_it_has_the_norm_of_a_frequency_sweep():
     plant = rm.LinearSystem(*ANGULAR[1], B)
     K, Cz, Dz = np.array([[-5.0, -3.0]]), np.array([[1.0, 0], [0, 0]]), np.array([[0.2], [0.3]])
-    norm = control.norm(control.ss(plant.A + plant.B @ K, B, Cz + Dz @ K, 0, True), "inf", method="scipy")
+    closed = control.ss(plant.A + plant.B @ K, B, Cz + Dz @ K, 0, True)
+    norm = np.linalg.norm(closed(np.exp(1j * np.linspace(0, np.pi, 4000))), axis=0).max()
     found = rm.analyse_gain(plant, K, performance_output=Cz, performance_input=Dz)
     assert (found.gamma, found.gamma_lower_bound) == (close(norm), close(norm))
     step = antenna(B, gamma="auto", performance_output=Cz, performance_input=Dz).solve([0.1, 0])
@@ -171,7 +172,7 @@ def test_an_output_per_vertex_is_limited_for_each_of_them():
     "mpc",
     [
         lambda: loop(w_bounds=(2, 7), x_bounds=(-30, 30)),
-        lambda: loop(free_move=True, x_bounds=(-9, 12)),
+        lambda: loop(free_move=True, x_bounds=(-12, 15)),
         lambda: rm.RobustMPC(CRUISE, 1, 1e-5, set_point=[20], offset_free=True, rate_weight=1e-5, u_bounds=(-1e3, 4e3)),
     ],
 )

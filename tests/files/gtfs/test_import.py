@@ -185,4 +185,5 @@ def test_the_advice_for_hyderabad_red_works(cli):
     refused = cli("import-gtfs --route Red --direction 0", FEEDS / "hyderabad_metro.zip")
     assert refused.code == 2 and refused.err.rstrip().endswith("use --direction 1")
     found = cli("import-gtfs --route Red --direction 1 --json", FEEDS / "hyderabad_metro.zip")
-    assert found.json["stations"] == 11 and "13 of 264 trips are left out" in found.err
+    assert found.json["stations"] == 10 and "no time at their first or last stop" in found.err
+    assert "13 of 264 trips are left out" in found.err
