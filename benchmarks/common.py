@@ -45,5 +45,6 @@ def ratio(peer: Row, ours: Row) -> float:
 
 
 def difference(peer: Row, ours: Row) -> float:
-    """Return the largest relative difference in α."""
-    return max((abs(a.value / b.value - 1) for a, b in zip(peer.samples, ours.samples, strict=False)), default=0.0)
+    """Return the largest relative difference in α, over the peer's answers that passed the check."""
+    pairs = zip(peer.samples, ours.samples, strict=False)
+    return max((abs(theirs.value / own.value - 1) for theirs, own in pairs if theirs.passed), default=np.nan)

@@ -5,9 +5,12 @@ import shlex
 
 import pytest
 import typer
-from examples import ROOT
 
+import lmi
+import robustmpc as rm
 from benchmarks.gtfs import write_feed
+from examples import ROOT
+from robustmpc import metro
 from robustmpc.cases.loading import MODELS, _keys
 from robustmpc.cli import app
 
@@ -40,10 +43,11 @@ def test_the_examples_run_and_print_what_their_comments_say(page, cli, capfd, tm
     names = {}
     for kind, file, code in blocks(page):
         if file:
+            (tmp_path / file).parent.mkdir(exist_ok=True)
             (tmp_path / file).write_text(code, "utf-8")
         elif kind == "python":
             exec(compile(code, page.name, "exec"), names)
-            assert capfd.readouterr().out.splitlines() == re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
+            assert capfd.readouterr().out.splitlines() == re.findall(r"^ *print\(.*  # (.*)$", code, re.MULTILINE)
         elif kind == "sh":
             for line in re.findall(r"^(?:\.venv/bin/)?robustmpc .*", code, re.MULTILINE):
                 run_command(line, cli)
@@ -64,3 +68,8 @@ def test_the_reference_has_every_option_and_every_key():
     options = {option.opts[0] for command in COMMANDS.values() for option in command.params}
     assert [name for name in options if name.startswith("--") and not re.search(f"`{name}[ `]", commands)] == []
     assert [path for kind in MODELS.values() for path in _keys(kind) if f"`{path[-1]}`" not in cases] == []
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert {*rm.__all__, *metro.__all__, *lmi.__all__} - set(listed) == set()
