@@ -19,7 +19,7 @@ test: install
 	$(BIN)/python -m pytest -q -n 2
 
 docs: install
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 lint: install
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ NAMES = (
     "reliability",
     "qp",
     "tube",
+    "start_up",
     "overlap",
     "workers",
     "gtfs",

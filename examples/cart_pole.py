@@ -5,7 +5,7 @@ import numpy as np
 import robustmpc as rm
 
 
-def cart_pole(length: float) -> tuple[list[list[float]], list[float]]:
+def cart_pole(length: float) -> tuple[list, list]:
     g, cart, pole = 9.81, 1.0, 0.1
     A = [[0, 1, 0, 0], [0, 0, -pole * g / cart, 0], [0, 0, 0, 1], [0, 0, (cart + pole) * g / (cart * length), 0]]
     return A, [0, 1 / cart, 0, -1 / (cart * length)]

@@ -5,7 +5,7 @@ import numpy as np
 import robustmpc as rm
 
 
-def bicycle(speed: float) -> tuple[list[list[float]], list[float], list[float]]:
+def bicycle(speed: float) -> tuple[list, list, list]:
     wheelbase = 2.7
     return [[0, speed], [0, 0]], [0, speed / wheelbase], [1, 0]  # the wind adds a sideways speed
 

@@ -3,7 +3,7 @@
 import robustmpc as rm
 
 
-def crane(rope: float) -> tuple[list[list[float]], list[float], list[float]]:
+def crane(rope: float) -> tuple[list, list, list]:
     A = [[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, -9.81 / rope, 0]]
     return A, [0, 1, 0, -1 / rope], [0, 0, 0, 1 / rope]  # the wind accelerates the load
 

@@ -16,8 +16,16 @@ def reactor(temperature: float) -> tuple[np.ndarray, np.ndarray]:
 
 system = rm.PolytopicSystem.from_parameters(reactor, {"temperature": 350}, dt=3)
 system = system.labelled(["concentration error (mol/L)", "temperature error (K)"], ["coolant change (K)"])
-limits = {"u_bounds": (-20, 20), "x_bounds": ([-0.4, -8], [0.4, 8])}
-qp = rm.QPMPC(system, Q=[0, 1], R=0.1, horizon=15, terminal_cost="auto", terminal_set="auto", **limits)
+qp = rm.QPMPC(
+    system,
+    Q=[0, 1],
+    R=0.1,
+    horizon=15,
+    u_bounds=(-20, 20),
+    x_bounds=([-0.4, -8], [0.4, 8]),
+    terminal_cost="auto",
+    terminal_set="auto",
+)
 
 x0 = [0.1, 4]
 print(rm.verify_stability(qp, x0))

@@ -117,11 +117,11 @@ def _refuse_a_summary(places: list[str], names: list[str], arrays: dict[str, Arr
         for column in arrays.values():
             own, others = np.nan_to_num(column[k]), np.nan_to_num(np.delete(column, k, axis=0))
             if others.any() and not np.isnan(column[k]).any():
-                several = np.count_nonzero(others[:, -1]) > 1
+                several = int(np.count_nonzero(others[:, -1])) > 1
                 sums.append(several and np.allclose(own, others.sum(axis=0), rtol=_ROUNDED, atol=0))
                 means.append(np.allclose(own, others.mean(axis=0), rtol=_ROUNDED, atol=0))
                 varied |= bool(np.ptp(others, axis=0).any())
-        labelled, matches = _key(names[k]) in _SUMMARIES, all(np.logical_or(sums, means)) and (any(sums) or varied)
+        labelled, matches = _key(names[k]) in _SUMMARIES, all(map(max, sums, means)) and (any(sums) or varied)
         if matches and (labelled or (any(sums) and len(names) > 3)):
             raise InputError(
                 f"{places[k]}: {names[k]!r} looks like a summary and not a station, since its numbers are the sum or "

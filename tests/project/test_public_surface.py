@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 import typer
-from examples import SMALL_LOOP
 
 import lmi
 import robustmpc as rm
 from benchmarks.gtfs import write_feed
+from examples import SMALL_LOOP
 from lmi.solution import Timing
 from robustmpc import metro
 from robustmpc.cases.loading import BUILT_IN, MODELS, _keys
@@ -26,6 +26,7 @@ from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
+from robustmpc.systems.models import System
 
 EXPORTED = {f"{m.__name__}.{name}": getattr(m, name) for m in (rm, metro, lmi) for name in m.__all__}
 RETURNED = [
@@ -40,11 +41,12 @@ RETURNED = [
     Timing,
     Trajectory,
     StudyResult,
+    System,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
-INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design"}
+INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
 JSON_COMMANDS = [
     "solve angular-positioning",
     "solve double-integrator",

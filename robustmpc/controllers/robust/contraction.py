@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, SolverError
+from lmi.errors import Error, InfeasibleError, SolverError
 from lmi.formulations.data import Specification
 from robustmpc.controllers.robust.feasibility import refutation
 from robustmpc.controllers.robust.goals import LargestMultiple, LeastWidening, VariantCost
@@ -59,7 +59,7 @@ def _widening(workspace: Workspace, deviation: Array, contraction: float, deadli
     return (1, value) if value < np.inf else (2, contraction)
 
 
-def best_contraction(workspace: Workspace, x: Array, start: float | None, deadline: Deadline) -> float:
+def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> float:
     """Return the λ with the least cost bound at a state or, if none is feasible, the one that comes nearest."""
     centre = workspace.spec.x_centre
 
@@ -67,7 +67,7 @@ def best_contraction(workspace: Workspace, x: Array, start: float | None, deadli
         cost = Search(workspace, VariantCost(x, centre, contraction), deadline).objective()
         return (0, cost) if cost < np.inf else _widening(workspace, x - centre, contraction, deadline)
 
-    return _best(rank, start or _guess(workspace), deadline)[0]
+    return _best(rank, _guess(workspace), deadline)[0]
 
 
 def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> float | None:
@@ -141,8 +141,8 @@ def refuted(workspace: Workspace, x: Array, nearest: float, deadline: Deadline) 
     return None
 
 
-def explain(workspace: Workspace, x: Array, nearest: float | None, deadline: Deadline) -> None:
-    """Raise the error for a state at which no λ gave a design. It says how large the disturbance may be."""
+def failure(workspace: Workspace, x: Array, nearest: float | None, deadline: Deadline) -> Error:
+    """Return the error for a state at which no λ gave a design. It says how large the disturbance may be."""
     spec = workspace.spec
     assert spec.disturbance is not None
     names = " and ".join(dict.fromkeys(limit.name for limit in spec.limits))
@@ -161,5 +161,5 @@ def explain(workspace: Workspace, x: Array, nearest: float | None, deadline: Dea
         advice.insert(0, f"{share:.3g} times its range would do, which is up to {radius:.3g} from its middle")
     details = "".join(f"; {part}" for part in advice)
     if qualification is None:
-        raise SolverError(f"the step is undecided: no λ gave a design that passes the check{details}")
-    raise InfeasibleError(f"{cause}{qualification}{details}; or widen {names}")
+        return SolverError(f"the step is undecided: no λ gave a design that passes the check{details}")
+    return InfeasibleError(f"{cause}{qualification}{details}; or widen {names}")

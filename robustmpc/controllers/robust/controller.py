@@ -17,6 +17,7 @@ from lmi.solvers.threads import one_thread
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import contraction, feasibility
 from robustmpc.controllers.robust.centre import integrated_rows
+from robustmpc.controllers.robust.continuation import Continuation
 from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, VariantCost, certify
 from robustmpc.controllers.robust.specification import require_disturbance, specify
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
@@ -24,16 +25,11 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.controllers.robust.table import EllipsoidTable, tabulate
 from robustmpc.proofs.certificate import design_holds
 from robustmpc.systems import arguments
-from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: gamma="auto" is this multiple of the smallest feasible γ.
 AUTO_GAMMA = 1.1
-#: With an integrator, a design is held unless another one's bound is below this share of its own. The gain then
-#: changes only finitely often, and the last one brings the error to 0.
-_WORTH_A_CHANGE = 0.99
-_MULTIPLE_ACCURACY = 1e-5  # of a search by bisection
 
 
 class RobustMPC(ReadOnly):
@@ -149,7 +145,7 @@ class RobustMPC(ReadOnly):
         self._weights = spec.Q[:own, :own], arguments.weight("R", R, self.system.n_u)
         self._box = arguments.bounds("u_bounds", u_bounds, self.system.n_u, around_zero=False)
         self._rest = self._form.at_rest(np.zeros(own), np.clip(0, *self._box))
-        self._contraction: float | None = None
+        self._continuation = Continuation(self.solver, self._form.integrated is not None)
         if not self._form.weight("Q", Q).any():
             raise InputError("Q is zero, so the cost does not depend on the state; give at least one state a weight")
         Workspace(spec).require_memory(self.solver)
@@ -221,45 +217,11 @@ class RobustMPC(ReadOnly):
         return step
 
     def _solve_disturbed(self, x: Array, previous: Step | None, deadline: Deadline) -> Step:
-        step, nearest = self._disturbed_step(x, self.gamma, previous, deadline)
+        step, nearest = self._continuation.step(self._workspace(self.gamma), x, previous, deadline)
         if step is None:
             self._require_feasible_somewhere(deadline)
-            contraction.explain(self._workspace(self.gamma), x, nearest, deadline)
-        assert step is not None
-        return step
-
-    def _disturbed_step(
-        self, x: Array, gamma: float | None, previous: Step | None, deadline: Deadline
-    ) -> tuple[Step | None, float | None]:
-        """Return the step, and the best λ. The last λ is always a candidate, which keeps a feasible loop feasible."""
-        workspace = self._workspace(gamma)
-        if not contraction.has_room(workspace.spec):
-            return None, None
-
-        def at(value: float, *, persist: bool = False) -> Step | None:
-            search = Search(workspace, VariantCost(x, self._spec.x_centre, value), deadline)
-            step = self._step(search.run(self.solver, persist=persist), x, gamma)
-            return step and replace(step, _contraction=value)
-
-        if previous is not None and previous._contraction is not None and previous.gamma == gamma:
-            step, share = at(previous._contraction), 1.0 if self._form.integrated is None else _WORTH_A_CHANGE
-            if step is None or step.cost_bound > share * previous.cost_bound:
-                step = self._held(previous, x, gamma) or step
-            if step is not None:
-                return step, step._contraction
-        best = contraction.best_contraction(workspace, x, None, deadline)
-        step = at(best)
-        for value in [] if step or self._contraction is None else [self._contraction]:
-            step = at(value, persist=True)
-        self._contraction = self._contraction if step is None else step._contraction
-        return step, best
-
-    def _held(self, previous: Step, x: Array, gamma: float | None) -> Step | None:
-        """Return the design of the step before, if its ellipsoid holds this state."""
-        certificate = certify(self._workspace(gamma).spec, previous.certificate.design, x)
-        if not design_holds(certificate):
-            return None
-        return self._applied(replace(previous, u=certificate.u, certificate=certificate, iterations=0))
+            raise contraction.failure(self._workspace(self.gamma), x, nearest, deadline)
+        return self._applied(step)
 
     def _applied(self, step: Step) -> Step:
         """Return a step with the plant's own input, and with the memory that it leaves."""
@@ -309,29 +271,25 @@ class RobustMPC(ReadOnly):
         with one_thread():
             self._require_feasible_somewhere(deadline)
             if self._spec.disturbance is None:
-                multiple = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
-                return self._with_a_free_move(deviation, multiple, deadline) if self._spec.free_move else multiple
+                return self._undisturbed_multiple(deviation, deadline)
             self._solve_disturbed(self._spec.x_centre, None, deadline)
             if not (self._spec.limits and deviation.any()):
                 return np.inf
             return contraction.largest_multiple(workspace, deviation, deadline) or 0.0
 
-    def _with_a_free_move(self, deviation: Array, low: float, deadline: Deadline) -> float:
-        """Return the largest multiple by bisection, from one that needs no free move."""
-        high = np.inf
-        while low < LARGEST and high > low * (1 + _MULTIPLE_ACCURACY):
+    def _undisturbed_multiple(self, deviation: Array, deadline: Deadline) -> float:
+        least = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
+
+        def works(multiple: float) -> bool:
             deadline.enforce()
-            trial = 2 * low if high == np.inf else (low + high) / 2
-            step = self._try(self._spec.x_centre + trial * deviation, self.gamma, deadline)
-            low, high = (low, trial) if step is None else (trial, high)
-        return low
+            return self._try(self._spec.x_centre + multiple * deviation, self.gamma, deadline) is not None
+
+        return feasibility.bisected(works, least) if self._spec.free_move else least
 
     def _reach_of_a_free_move(self, x: Array, deadline: Deadline) -> str:
         if not self._spec.free_move or deadline.passed:
             return ""
-        deviation = x - self._spec.x_centre
-        least = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
-        multiple = self._with_a_free_move(deviation, least, deadline)
+        multiple = self._undisturbed_multiple(x - self._spec.x_centre, deadline)
         return f"; designs were found for up to {multiple:.4g} times this state" * (multiple < 1)
 
     def _workspace(self, gamma: float | None, limited: bool = True, free: bool = True) -> Workspace:
@@ -351,7 +309,8 @@ class RobustMPC(ReadOnly):
         with one_thread():
             if self._spec.disturbance is not None:
                 with suppress(SolverError):  # the time limit
-                    return self._disturbed_step(x, gamma, previous, deadline)[0]
+                    step, _ = self._continuation.step(self._workspace(gamma), x, previous, deadline)
+                    return step and self._applied(step)
                 return None
             return self._step(self._search(x, gamma, deadline).run(self.solver, persist=False), x, gamma)
 
@@ -372,24 +331,17 @@ class RobustMPC(ReadOnly):
         return Search(workspace, LeastCost(centre + deviation, centre), deadline)
 
     def _step(self, search: Search, x: Array, gamma: float | None) -> Step | None:
-        if (answer := search.best) is None:
+        if (step := search.step(self.solver)) is None:
             return None
-        certificate, gap = search.certificate(), search.gap
-        if not np.array_equal(certificate.state, x):  # the design was made for another state
-            design = (
-                replace(certificate.design, level=0.0) if np.array_equal(x, self._spec.x_centre) else certificate.design
-            )
-            certificate, gap = (
-                replace(certify(self._workspace(gamma, free=False).spec, design, x), lower_bound=0.0),
-                0.0,
-            )
+        if not np.array_equal(step.certificate.state, x):  # the design was made for another state
+            design = step.certificate.design
+            design = replace(design, level=0.0) if np.array_equal(x, self._spec.x_centre) else design
+            proof = replace(certify(self._workspace(gamma, free=False).spec, design, x), lower_bound=0.0)
             with np.errstate(all="ignore"):
-                if not design_holds(certificate):
+                if not design_holds(proof):
                     return None
-        fallback = None if answer.method.solver == self.solver else search.failures[0]
-        path = answer.method.path if answer.method.solver == "structured" else None
-        found = (answer.method.solver, fallback, answer.iterations, gap, search.timing, path)
-        return self._applied(step_of(certificate, *found))
+            step = step_of(proof, step.solver, step.fallback, step.iterations, 0.0, step.timing, step.path)
+        return self._applied(step)
 
     def _smallest(self, deadline: Deadline) -> feasibility.Attenuation:
         if self._attenuation is None:

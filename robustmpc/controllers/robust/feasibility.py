@@ -5,6 +5,7 @@ feasible multiple of the state is above 1.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import fixed_mode, growth
+from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
@@ -33,6 +35,7 @@ LOOSE_GAP = 1e-3
 _SPARE = 2.0
 #: It may stop at this share of the gap between the least failure and none.
 _SPARED_GAP = 0.3
+_BISECTED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +208,15 @@ def largest_multiple(workspace: Workspace, x: Array, deadline: Deadline = NEVER)
     if search.best is None or deadline.passed:
         raise SolverError(f"the largest multiple is undecided: {search.undecided()}")
     return 1 / search.best.value
+
+
+def bisected(works: Callable[[float], bool], low: float) -> float:
+    """Return the largest multiple that works, from one that is known to."""
+    high = np.inf
+    while low < LARGEST and high > low * (1 + _BISECTED):
+        trial = 2 * low if high == np.inf else (low + high) / 2
+        low, high = (trial, high) if works(trial) else (low, trial)
+    return low
 
 
 def _needs_no_input(spec: Specification, deadline: Deadline) -> bool:

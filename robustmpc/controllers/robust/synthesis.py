@@ -21,6 +21,7 @@ from lmi.solvers.joint.iterative import BOUND_GAP
 from lmi.solvers.joint.solving import Method, paths
 from lmi.solvers.path import Stop
 from robustmpc.controllers.robust.goals import Goal
+from robustmpc.controllers.robust.step import Step, step_of
 from robustmpc.proofs.certificate import Certificate
 
 #: A design is final once its value is shown to be within this of the least, relatively.
@@ -267,9 +268,15 @@ class Search:
         if (solver != "structured" or not self._seeks_own_bound) and not self.deadline.passed and not self.bound:
             self._take_bound(self.dual_point())
 
-    def certificate(self) -> Certificate:
-        """Return the best certificate, with the bound and its dual point."""
-        assert self.best is not None
-        if self.dual is None:
-            return self.best.certificate
-        return replace(self.best.certificate, lower_bound=self.bound, dual=self.dual)
+    def step(self, asked: str) -> Step | None:
+        """Return the best design as a step, with its bound. `asked` is the solver that the user named."""
+        if (best := self.best) is None:
+            return None
+        proof, solver = best.certificate, best.method.solver
+        if self.dual is not None:
+            proof = replace(proof, lower_bound=self.bound, dual=self.dual)
+        fallback, path = (
+            None if solver == asked else self.failures[0],
+            best.method.path if solver == "structured" else None,
+        )
+        return step_of(proof, solver, fallback, best.iterations, self.gap, self.timing, path)

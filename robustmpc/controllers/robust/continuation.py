@@ -1,0 +1,55 @@
+"""From one step to the next under a disturbance: which λ to use, and when to hold the last design."""
+
+from dataclasses import replace
+
+from lmi.arrays import Array
+from lmi.deadline import Deadline
+from robustmpc.controllers.robust.contraction import best_contraction, has_room
+from robustmpc.controllers.robust.goals import VariantCost, certify
+from robustmpc.controllers.robust.step import Step
+from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.proofs.certificate import design_holds
+
+#: With an integrator, a design is held unless another one's bound is below this share of its own. The gain then
+#: changes only finitely often, and the last one brings the error to 0.
+_WORTH_A_CHANGE = 0.99
+
+
+class Continuation:
+    """The last λ is always a candidate, which keeps a feasible loop feasible even where no step is passed back."""
+
+    def __init__(self, solver: str, integrates: bool) -> None:
+        self._solver, self._share = solver, _WORTH_A_CHANGE if integrates else 1.0
+        self._last: float | None = None
+
+    def step(
+        self, workspace: Workspace, x: Array, previous: Step | None, deadline: Deadline
+    ) -> tuple[Step | None, float | None]:
+        """Return the step if there is one, and the λ that was best."""
+        if not has_room(workspace.spec):
+            return None, None
+
+        def at(contraction: float, *, persist: bool = False) -> Step | None:
+            search = Search(workspace, VariantCost(x, workspace.spec.x_centre, contraction), deadline)
+            step = search.run(self._solver, persist=persist).step(self._solver)
+            return step and replace(step, _contraction=contraction)
+
+        if previous is not None and previous._contraction is not None and previous.gamma == workspace.spec.gamma:
+            step = at(previous._contraction)
+            if step is None or step.cost_bound > self._share * previous.cost_bound:
+                step = _held(workspace, previous, x) or step
+            if step is not None:
+                return step, step._contraction
+        step = at(best := best_contraction(workspace, x, deadline))
+        if step is None and self._last is not None:
+            step = at(self._last, persist=True)
+        self._last = self._last if step is None else step._contraction
+        return step, best
+
+
+def _held(workspace: Workspace, previous: Step, x: Array) -> Step | None:
+    """Return the design of the step before, if its ellipsoid holds this state."""
+    certificate = certify(workspace.spec, previous.certificate.design, x)
+    return (
+        replace(previous, u=certificate.u, certificate=certificate, iterations=0) if design_holds(certificate) else None
+    )
