@@ -11,6 +11,7 @@ theme:
   name: material
   font: false  # the default fonts come from the network
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight

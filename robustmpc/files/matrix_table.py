@@ -12,6 +12,8 @@ from lmi.errors import InputError, InputNote
 from robustmpc.files import text
 
 MAX_BYTES = 20_000_000
+#: What a spreadsheet shows in place of a number, such as #DIV/0!, #N/A or ####.
+_ERROR = re.compile(r"#([A-Z¡¿][^\s,;]*[!?]|N/?[ADV]\b|#+([,;\t]|$))")
 Row = tuple[int, list[str]]
 
 
@@ -38,7 +40,7 @@ def _cells(content: str) -> tuple[str, list[Row]]:
     lines = [
         (k, line)
         for k, line in enumerate(content.split("\n"), 1)
-        if line.strip(" \t,;|") and line.lstrip()[0] not in "#%"
+        if line.strip(" \t,;|") and not _is_comment(line.strip())
     ]
     lines = lines[bool(declared) :]
     last = re.sub('"[^"]*"', "", lines[-1][1]) if lines else ""
@@ -54,8 +56,14 @@ def _cells(content: str) -> tuple[str, list[Row]]:
     return delimiter, [(k, cells[min(filled) : max(filled) + 1]) for k, cells in rows if any(cells)]
 
 
+def _is_comment(line: str) -> bool:
+    return line[0] in "#%" and not _ERROR.match(line)
+
+
 def _is_label(cell: str) -> bool:
-    return not re.fullmatch(r"[-+−(]?([\d.,' ]+([eE][-+−]?\d+)?\)?%?|inf|nan)", cell, re.IGNORECASE)
+    return not _ERROR.match(cell) and not re.fullmatch(
+        r"[-+−(]?([\d.,' ]+([eE][-+−]?\d+)?\)?%?|inf|nan)", cell, re.IGNORECASE
+    )
 
 
 def _without_labels(path: Path, rows: list[Row]) -> list[Row]:

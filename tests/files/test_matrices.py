@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from examples import INTEGRATOR
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 import robustmpc as rm
+from examples import INTEGRATOR
 from robustmpc.files.matrices import resolve
 
 A = np.array([[1, 0.125], [-0.5, 0.99]])
@@ -42,6 +42,7 @@ def test_each_way_of_saving_a_matrix_as_text_reads_the_same(tmp_path, content):
         ("1,2\n3", "row 2: it has 1 entries"),
         ("1,\n3,4", "row 1, column 2.*empty"),
         ("0,05\n1,5", "look decimal"),
+        ("#DIV/0!,2\n3,4", "row 1, column 1"),
         ("", "no numbers"),
     ],
 )

@@ -9,11 +9,15 @@ from lmi.arrays import Array, frozen
 from lmi.formulations.data import Design, DualPoint, Specification
 from lmi.formulations.disturbed import DisturbedFormulation
 from lmi.formulations.kothare import Formulation, Posed, Roles
+from lmi.precise import rounded
 from lmi.solvers.joint.problem import FIXED
 from lmi.solvers.path import TOLERANCE
+from robustmpc.controllers.robust.step import SMALLEST_COST
 from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate, design_holds
 from robustmpc.proofs.table import is_nested
+
+_STAND_IN = 1e-9  # of the size at which a limit binds
 
 
 def certify(spec: Specification, design: Design, state: Array) -> Certificate:
@@ -109,13 +113,16 @@ class VariantCost(LeastCost):
     bounded = False
 
     def posed(self, form: Formulation) -> Posed:
-        x = (self.state - self.centre)[:, None]
-        size = max(_size(form, x), _settled(form, self.contraction))
+        x, size = _sized(form, self.state - self.centre, self.contraction)
         return Posed(x, size, size, contractions=(self.contraction, self.contraction))
 
 
-def _settled(form: Formulation, contraction: float) -> float:
-    return form.settled_size(contraction) if isinstance(form, DisturbedFormulation) else 0.0
+def _sized(form: Formulation, deviation: Array, contraction: float) -> tuple[Array, float]:
+    """Return a state as a column, and its ellipsoid's size. If nothing sets one, a small state stands in for it."""
+    x, settled = deviation[:, None], form.settled_size(contraction) if isinstance(form, DisturbedFormulation) else 0.0
+    if (size := max(_size(form, x), settled)) < SMALLEST_COST**0.5:
+        x = rounded(form.coordinates.T).sum(axis=1, keepdims=True) * min(1.0, form.nearest_limit) * _STAND_IN
+    return x, max(size, _size(form, x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,8 +190,10 @@ class LeastWidening(Goal):
         return Roles(level=None if spec.gamma is None else 1, disturbance=1, widening=0)
 
     def posed(self, form: Formulation) -> Posed:
-        size = max(_size(form, self.deviation[:, None]), _settled(form, self.contraction))
-        return Posed(self.deviation[:, None], size, form.nearest_limit, contractions=(self.contraction,) * 2)
+        x, size = self.deviation[:, None], _size(form, self.deviation[:, None])
+        if self.contraction:
+            x, size = _sized(form, self.deviation, self.contraction)
+        return Posed(x, size, form.nearest_limit, contractions=(self.contraction,) * 2)
 
     def value(self, objective: float, posed: Posed) -> float:
         return objective**0.5 * posed.size / posed.limit_size

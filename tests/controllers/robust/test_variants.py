@@ -5,11 +5,11 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from examples import ANGULAR, cart_pole, loop
 from hypothesis import given
 from hypothesis import strategies as st
 
 import robustmpc as rm
+from examples import ANGULAR, cart_pole, loop
 from robustmpc.controllers.robust.goals import LargestMultiple, VariantCost
 from robustmpc.controllers.robust.synthesis import Search
 
@@ -213,3 +213,14 @@ def test_a_saved_proof_holds_and_a_stronger_claim_does_not(mpc, tmp_path):
 def test_inconsistent_arguments_are_refused(build, message):
     with pytest.raises(rm.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "options", [{"offset_free": True}, {"offset_free": True, "set_point": [2]}, {"w_bounds": (0, 0)}]
+)
+def test_a_known_plant_with_nothing_left_to_withstand_rests_and_converges(options):
+    mpc = rm.RobustMPC(plant := rm.LinearSystem(0.5, 1, 1), 1, 1, u_bounds=(-3, 3), **options)
+    target = options.get("set_point", [0])
+    assert mpc.solve(target).u == pytest.approx(np.multiply(target, 0.5))
+    run = rm.simulate(mpc, plant, [1], 60)
+    assert set(run.guarantees) == {"certified"} and run.states[-1] == pytest.approx(target, abs=1e-4)
