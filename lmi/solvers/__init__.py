@@ -9,6 +9,7 @@ from scipy import sparse
 
 from lmi.arrays import Array, symmetrised
 from lmi.errors import InputError, SolverError, unknown
+from lmi.evidence import evaluate
 from lmi.problem import Problem
 from lmi.solution import Claim, Timing
 from lmi.solvers.dense import DenseProgram
@@ -70,6 +71,19 @@ def memory(solver: str, unknowns: int, orders: list[int]) -> float:
     return 8 * (numbers.get(solver, 3 * schur) + 40 * sum(squares))
 
 
+def _cliques(pattern: Array) -> list[int]:
+    """Return the orders of the dense blocks into which Clarabel splits a sparse inequality, by least degree first."""
+    linked, left, found = pattern | np.eye(len(pattern), dtype=bool), np.arange(len(pattern)), list[set[int]]()
+    while len(left):
+        row = int(linked.sum(axis=1).argmin())
+        members, kept = np.flatnonzero(linked[row]), np.arange(len(left)) != row
+        if not any(set(left[members]) <= clique for clique in found):
+            found.append(set(left[members]))
+        linked[np.ix_(members, members)] = True
+        linked, left = linked[np.ix_(kept, kept)], left[kept]
+    return [len(clique) for clique in found]
+
+
 def require_memory(needed: float, solver: str, unknowns: int) -> None:
     if needed > MEMORY_LIMIT:
         other = "" if solver == "structured" else ", or solver 'structured'"
@@ -87,6 +101,9 @@ def run(problem: Problem, solver: str, settings: Settings) -> Claim:
     """Run one solver once."""
     orders = [matrix.order for matrix in problem.inequalities.values()]
     kind = "dense" if solver == "structured" and problem.equalities else solver
+    if solver == "clarabel" and memory(kind, problem.size, orders) > MEMORY_LIMIT:
+        ones = np.ones(problem.size)
+        orders = [k for F in problem.inequalities.values() for k in _cliques(evaluate(problem, F, ones, np.abs) != 0)]
     require_memory(memory(kind, problem.size, orders), solver, problem.size)
     with np.errstate(all="ignore"):
         if solver != "structured":

@@ -16,6 +16,7 @@ from lmi.exact import Exact, is_positive, surely_definite
 Number = Callable[[Any], Any]
 #: A weight may be indefinite by this share of its diagonal, as rounding leaves C'C. It is then raised by that much.
 WEIGHT_ROUNDING = 2e-12
+_SMALL_ORDER = 8
 
 
 def sized(values: Array) -> Array:
@@ -50,7 +51,18 @@ class Judge:
         return list(self._write(Exact.of))
 
     def all_hold(self) -> bool:
+        """Small families of one order are tried together first, since a call costs them more than its work."""
+        groups: dict[int, list[Family]] = {}
+        for family in self.families:
+            groups.setdefault(family.supply.shape[-1], []).append(family)
+        if self._finite and max(groups) <= _SMALL_ORDER and all(map(self._surely_hold, groups.values())):
+            return True
         return all(self.failing(k) is None for k in range(len(self.families)))
+
+    def _surely_hold(self, families: list[Family]) -> bool:
+        value = np.concatenate([family.supply[0] - family.demand[0] for family in families])
+        size = np.concatenate([family.supply[1] + family.demand[1] for family in families])
+        return surely_definite(value, size, self._depth, self._underflow)
 
     def failing(self, index: int, *, exact: bool = False) -> int | None:
         """Return the first member of a family that fails, if any does."""

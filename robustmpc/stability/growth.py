@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from lmi.arrays import Array
 from lmi.errors import SolverError
@@ -18,6 +17,8 @@ def growth_rate(system: MaxAffineSystem) -> tuple[float, Array]:
 
     The LP's primal point bounds the rate from above and its dual point from below; both are checked.
     """
+    from scipy.optimize import linprog
+
     n = len(system.branches)
     flat = [(j, branch) for j, own in enumerate(system.branches) for branch in own]
     cells = [(row, j, -1.0) for row, (j, _) in enumerate(flat)]

@@ -1,12 +1,12 @@
 """The search for λ, in which the invariance under a disturbance is not convex, and the evidence that none will do."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.special import expit, logit
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
@@ -26,15 +26,23 @@ _GOLDEN = (3 - 5**0.5) / 2
 Rank = tuple[int, float]
 
 
+def _odds(contraction: float) -> float:
+    return math.log(contraction / (1 - contraction))
+
+
+def _from_odds(logarithm: float) -> float:
+    return 1 / (1 + math.exp(-logarithm))
+
+
 def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tuple[float, Rank]:
     """Walk downhill from a λ until the rank rises, then close in by golden sections."""
 
     @cache
     def at(point: float) -> Rank:
         deadline.enforce()
-        return rank(float(expit(point)))
+        return rank(_from_odds(point))
 
-    middle = float(logit(start))
+    middle = _odds(start)
     stride = -_STRIDE if at(middle - _STRIDE) < at(middle) else _STRIDE
     for _ in range(_MOST_STRIDES):
         if not at(middle + stride) < at(middle):
@@ -46,7 +54,7 @@ def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tu
         if at(trial) < at(middle):
             middle, trial = trial, middle
         low, high = (low, trial) if trial > middle else (trial, high)
-    return float(expit(middle)), at(middle)
+    return _from_odds(middle), at(middle)
 
 
 def _guess(workspace: Workspace) -> float:
@@ -133,8 +141,12 @@ def refuted(workspace: Workspace, x: Array, nearest: float, deadline: Deadline) 
         low, high = ranges.pop()
         if (found := refutation(workspace, deviation[:, None], deadline, widening, (low, high))) is not None:
             qualification = qualification or found
+        elif low > 1 - 1e-9:
+            return None
         else:
-            middle = high / 3 if low == 0 else float(expit(logit(low) + 1 if high == 1 else logit([low, high]).mean()))
+            middle = (
+                high / 3 if low == 0 else _from_odds(_odds(low) + 1 if high == 1 else (_odds(low) + _odds(high)) / 2)
+            )
             ranges += [(low, middle), (middle, high)]
         if not ranges:
             return qualification

@@ -333,7 +333,7 @@ class RobustMPC(ReadOnly):
     def _step(self, search: Search, x: Array, gamma: float | None) -> Step | None:
         if (step := search.step(self.solver)) is None:
             return None
-        if not np.array_equal(step.certificate.state, x):  # the design was made for another state
+        if (step.certificate.state != x).any():  # the design was made for another state
             design = step.certificate.design
             design = replace(design, level=0.0) if np.array_equal(x, self._spec.x_centre) else design
             proof = replace(certify(self._workspace(gamma, free=False).spec, design, x), lower_bound=0.0)

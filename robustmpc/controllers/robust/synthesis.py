@@ -1,6 +1,6 @@
 """Solve, map back and check, with one remedy after another, until a design is checked and shown to be near optimal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
 
@@ -274,7 +274,7 @@ class Search:
             return None
         proof, solver = best.certificate, best.method.solver
         if self.dual is not None:
-            proof = replace(proof, lower_bound=self.bound, dual=self.dual)
+            proof = Certificate(proof.specification, proof.state, proof.u, proof.design, self.bound, self.dual)
         fallback, path = (
             None if solver == asked else self.failures[0],
             best.method.path if solver == "structured" else None,
