@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lmi.arrays import Array
 from lmi.deadline import NEVER, Deadline
@@ -25,6 +26,8 @@ _PATIENCE = 10  # iterations without progress before it gives up
 FLOOR = 0.4
 _NO_RESIDUAL = 1e-24  # a residual that has shrunk this far, and still does not fit, never will
 _FARTHEST = 1e60  # a variable or an objective beyond this has diverged
+#: From this order on, and below this norm, single precision gives a step length sooner and well enough.
+_SINGLE_ORDER, _SINGLE_NORM = 24, 3e3
 
 
 class Stop(NamedTuple):
@@ -90,9 +93,11 @@ class Cone:
         return self.weight * np.array([scaling - own, own + scaling + self.lam.size * (1 - np.log(self.weight))])
 
     def spectrum(self, direction: Array) -> Array:
-        """Return the eigenvalues of a direction relative to Λ. They limit the step."""
+        """Return eigenvalues of a direction relative to Λ, with the least and the greatest. They limit the step."""
         root = self.lam**-0.5
         relative = direction * root[:, :, None] * root[:, None, :]
+        if len(relative) == 1 and len(self.identity) >= _SINGLE_ORDER and np.linalg.norm(relative) < _SINGLE_NORM:
+            return _extremes(relative[0])
         return relative[:, 0] if len(self.identity) == 1 else np.linalg.eigvalsh(relative)
 
     def holds(self, change: Array) -> bool:
@@ -230,6 +235,11 @@ def _inner(first: list[Array], second: list[Array]) -> float:
     return float(sum(np.vdot(a, b) for a, b in zip(first, second, strict=True)))
 
 
+def _extremes(matrix: Array) -> Array:
+    _, diagonal, beside, *_ = lapack.ssytrd(matrix.astype(np.float32).T, lwork=32 * len(matrix), overwrite_a=True)
+    return np.array([lapack.dstebz(diagonal, beside, 2, 0, 0, k, k, 1e-5, "E")[1][0] for k in (1, len(matrix))])
+
+
 def _longest(smallest_eigenvalue: float, fraction: float = 1.0) -> float:
     return 1.0 if smallest_eigenvalue > -fraction else -fraction / smallest_eigenvalue
 
@@ -268,7 +278,7 @@ def _step(program: Program, residuals: list[Array], floor: float) -> tuple[float
     for _ in range(program.correctors):  # kept up while the corrections shrink
         targets = [cone.corrector(a, b, share * mean) for cone, a, b in zip(cones, dS, dZ, strict=True)]
         next_right = right_side(targets)
-        next_dy = program.solve(next_right, 0.0025 * mean)
+        next_dy = program.solve(next_right, 0.02 * mean)
         change = float((next_right - right) @ (next_dy - dy))
         if change > last_change:
             break
@@ -277,7 +287,7 @@ def _step(program: Program, residuals: list[Array], floor: float) -> tuple[float
     fraction = 0.8 + 0.19 * min(primal, dual)
     primal, dual = (_step_length(cones, side, fraction) for side in (dS, dZ))
     if program.pause and dual == 1 and share * gap < 2 * floor:  # only a whole step leaves no dual residual
-        dy = program.solve(right, 0.0025 * mean, final=True)
+        dy = program.solve(right, 0.02 * mean, final=True)
         dS, dZ = direction(dy, targets)
         primal, dual = (_step_length(cones, side, 0.99) for side in (dS, dZ))
     changes = [cone.advance(primal * a, dual * b) for cone, a, b in zip(cones, dS, dZ, strict=True)]

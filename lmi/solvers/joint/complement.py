@@ -12,27 +12,29 @@ _MANY_COLUMNS = 4
 
 
 class ScalarTerms:
-    """The map s ↦ Σ sᵢ·sym(left·Dᵢ·right'), where Dᵢ is diagonal with scalar i's shares of the columns."""
+    """The map s ↦ Σ sᵢ·left·Dᵢ·right', where Dᵢ is diagonal with scalar i's shares of the columns.
+
+    The scalars with few columns keep theirs, in `left`, `right` and `shares`. Each of the others is one matrix.
+    """
 
     def __init__(self, left: Array, right: Array, shares: Array) -> None:
         many = np.count_nonzero(shares, axis=0) > _MANY_COLUMNS
         few = shares[:, ~many].any(axis=1)
         self.owners, self.shares = np.flatnonzero(many), shares[few] * ~many
         self.left, self.right = np.ascontiguousarray(left[:, few]), np.ascontiguousarray(right[:, few])
-        self.matrices = np.zeros((len(self.owners), len(left) ** 2))
+        self.matrices = np.zeros((len(self.owners), len(left) * len(right)))
         for matrix, own in zip(self.matrices, shares.T[many], strict=True):
-            half = (left[:, own != 0] * own[own != 0]) @ right[:, own != 0].T
-            matrix[:] = (half + half.T).ravel() / 2
+            matrix[:] = ((left[:, own != 0] * own[own != 0]) @ right[:, own != 0].T).ravel()
 
     def apply(self, scalars: Array) -> Array:
-        """Return the matrix, but for its symmetrising."""
         total = (self.left * (self.shares @ scalars)) @ self.right.T
         total += (scalars[self.owners] @ self.matrices).reshape(total.shape)
         return total
 
-    def adjoint(self, matrix: Array) -> Array:
-        total = np.einsum("ij,ij->j", matrix @ self.right, self.left) @ self.shares
-        total[self.owners] += self.matrices @ matrix.ravel()
+    def adjoint(self, matrices: Array) -> Array:
+        """Take one matrix, or a stack of them."""
+        total = np.einsum("...ij,ij->...j", matrices @ self.right, self.left) @ self.shares
+        total[..., self.owners] += matrices.reshape(*matrices.shape[:-2], -1) @ self.matrices.T
         return total
 
 
@@ -41,9 +43,6 @@ class RankOnes(NamedTuple):
 
     rows: Array
     scalars: Array
-
-    def values(self, Xi: Array, scalars: Array) -> Array:
-        return np.einsum("ij,ij->i", self.rows @ Xi, self.rows) + self.scalars @ scalars
 
 
 class Complement:
@@ -60,7 +59,6 @@ class Complement:
             stacks[0].U[0],
             shares[0][0],
         )
-        self.A, self.B, self.C = self.L.T @ self.L / 2, self.R.T @ self.R, self.L.T @ self.R / np.sqrt(2)
         lefts, rights, owned = [self.L.T @ self.U], [self.R.T @ self.U], [self.shares]
         rows, scalars = [np.zeros((0, self.p))], [np.zeros((0, len(scalar_block)))]
         #: The Gram matrices of the inequalities on X alone, and of any others.
@@ -80,18 +78,26 @@ class Complement:
                     owned.append(part)
         self.singles = RankOnes(np.vstack(rows), np.vstack(scalars))
         self.scalar_block = scalar_block - self.singles.scalars.T @ self.singles.scalars
-        self.coupling = ScalarTerms(np.hstack(lefts), np.hstack(rights), np.vstack(owned))
+        self._coupling = coupling = ScalarTerms(np.hstack(lefts), np.hstack(rights), np.vstack(owned))
+        # Two blocks give the vertex's terms first·Ξ·second. Each further pair of rows is a linear form of Ξ.
+        crossed = self.L.T @ self.R / np.sqrt(2)
+        self._first = np.vstack([self.L.T @ self.L / 2, crossed, coupling.left.T, self.singles.rows])
+        self._second = np.vstack([self.R.T @ self.R, crossed, coupling.right.T, self.singles.rows])
 
     def multiply(self, Xi: Array, scalars: Array) -> tuple[Array, Array]:
-        half = self.coupling.apply(scalars)
-        half += self.A @ Xi @ self.B
-        half += self.C @ Xi @ self.C
+        p, coupling, singles = self.p, self._coupling, self.singles
+        moved, count = self._first @ Xi, len(coupling.shares)
+        values = np.einsum("ij,ij->i", moved[2 * p :], self._second[2 * p :])
+        values[count:] += singles.scalars @ scalars
+        on_scalars = values[:count] @ coupling.shares + values[count:] @ singles.scalars + self.scalar_block @ scalars
+        on_scalars[coupling.owners] += coupling.matrices @ Xi.ravel()
+        values[:count] = coupling.shares @ scalars
+        half = (self._first[2 * p :].T * values) @ self._second[2 * p :]
+        half += moved[:p] @ self._second[:p]
+        half += moved[p : 2 * p] @ self._second[p : 2 * p]
+        half += (scalars[coupling.owners] @ coupling.matrices).reshape(p, p)
         for gram in self.grams:
             size = len(gram)
             half[:size, :size] += gram @ Xi[:size, :size] @ gram
-        values = self.singles.values(Xi, scalars)
-        half += (self.singles.rows.T * values) @ self.singles.rows
         half += Xi
-        return (half + half.T) / 2, self.coupling.adjoint(
-            Xi
-        ) + self.scalar_block @ scalars + values @ self.singles.scalars
+        return (half + half.T) / 2, on_scalars
