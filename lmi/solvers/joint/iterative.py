@@ -12,29 +12,30 @@ from lmi.solvers.path import Stop
 _MOST_STEPS = 500  # in one solve
 #: The path's dual point is within this relative gap, and it tries for one in so many iterations.
 BOUND_GAP, _TRIES = 9e-4, 8
-#: Where that point took no more steps than this, it tries for one at the full accuracy too, with so many iterations
-#: and steps.
-_CHEAP, _FURTHER_TRIES, _FURTHER_STEPS = 12, 2, 60
+#: If that point took no more steps than this, the path tries for another at the full accuracy.
+_CHEAP = 12
+_FURTHER_TRIES, _FURTHER_STEPS = 2, 60
 
 
 class IterativeProgram(JointProgram):
     """After `budget` steps in all it gives up, for the direct path would by then have been the faster.
 
     A feasible dual point needs ever more accurate solves as the gap closes, and a feasible primal one does not. So the
-    method pauses once, at a gap where such solves are still cheap, and leaves its dual point behind when they are not.
+    method pauses at a gap where such solves are still cheap, and leaves its dual point behind once they are not.
     """
 
     def __init__(self, problem: JointProblem, stop: Stop, budget: float) -> None:
         super().__init__(problem)
         self._states, self._deadline, self._budget = problem.states, stop.deadline, budget
-        self.steps, self._tries, self._careful_steps, self._tolerance = 0, _TRIES, 0, stop.tolerance
+        self.steps, self._careful_steps, self._tolerance = 0, 0, stop.tolerance
+        self._tries, self._most_careful = _TRIES, _MOST_STEPS
         self.inexact, self.pause = not stop.bounded, BOUND_GAP * stop.bounded
         self._last: tuple[Array, Array] | None = None
 
     def note_bound(self, proved: float, gap: float) -> None:
         self._tries -= gap < self.pause
         if self.pause > self._tolerance and 0 <= proved < self.pause and self._careful_steps <= _CHEAP:
-            self.pause, self._tries = self._tolerance, _FURTHER_TRIES
+            self.pause, self._tries, self._most_careful = self._tolerance, _FURTHER_TRIES, _FURTHER_STEPS
         elif 0 <= proved < self.pause or self._tries < 0:
             self.inexact, self.pause = True, 0.0
 
@@ -67,7 +68,7 @@ class IterativeProgram(JointProgram):
         y, residual = y.copy(), right - image
         direction = self._stein.solve(*self.split(residual))
         size = residual @ direction
-        for _ in range(_FURTHER_STEPS if final and self.pause <= self._tolerance else _MOST_STEPS):
+        for _ in range(self._most_careful if final else _MOST_STEPS):
             if size <= energy and (not final or self._has_room(residual)):
                 break
             if self._deadline.passed or self.steps > self._budget or not np.isfinite(size):

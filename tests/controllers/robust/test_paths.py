@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from examples import cart_pole, lags, loop, masses
+from scipy.linalg import solve_discrete_are
 
 import robustmpc as rm
+from examples import cart_pole, lags, loop, masses
 from lmi.solvers.joint import compiled
 from robustmpc.controllers.robust import synthesis
 from robustmpc.metro import LoopLine
@@ -55,3 +56,22 @@ def test_a_long_line_takes_the_iterative_path_and_falls_back_when_that_gives_up(
     second = loop(30, 20, gamma=5.0).solve(x)
     assert (first.path, second.path) == ("iterative", "direct")
     assert first.cost_bound == pytest.approx(second.cost_bound, rel=2e-5)
+
+
+@pytest.mark.parametrize("dt", [0.3, 0.02, 0.002])
+def test_a_long_chain_stays_on_the_iterative_path_however_finely_it_is_sampled(dt, monkeypatch):
+    monkeypatch.setattr(synthesis, "paths", lambda *_: ["iterative"])
+    plant, Q, x = masses(8, dt), np.diag(np.eye(16)[0]), np.linspace(1, 2, 16)
+    A, B = plant.A, plant.B
+    step = rm.RobustMPC(plant, Q, 1).solve(x)
+    assert step.path == "iterative"
+    assert step.lower_bound <= x @ solve_discrete_are(A, B, Q, np.eye(B.shape[1])) @ x <= step.cost_bound
+    assert step.gap < 1e-3
+
+
+def test_the_iterative_path_goes_on_to_a_tight_bound_where_that_is_cheap():
+    rng = np.random.default_rng(0)
+    A, B, x = rng.normal(size=(44, 44)) / 7, rng.normal(size=(44, 8)), rng.normal(size=44)
+    step = rm.RobustMPC(rm.LinearSystem(A, B), 1, 1).solve(x)
+    assert step.path == "iterative"
+    assert step.lower_bound == pytest.approx(x @ solve_discrete_are(A, B, np.eye(44), np.eye(8)) @ x, rel=1e-5)
