@@ -44,7 +44,7 @@ def ratio(peer: Row, ours: Row) -> float:
     return float(np.median([theirs.timing.solve / own.seconds for theirs, own in pairs])) if pairs else np.inf
 
 
-def difference(peer: Row, ours: Row) -> float:
-    """Return the largest relative difference in α, over the peer's answers that passed the check."""
-    pairs = zip(peer.samples, ours.samples, strict=False)
+def difference(peers: Sequence[Row], ours: Row) -> float:
+    """Return the largest relative difference in α, over the peers' answers that passed the check."""
+    pairs = [pair for peer in peers for pair in zip(peer.samples, ours.samples, strict=False)]
     return max((abs(theirs.value / own.value - 1) for theirs, own in pairs if theirs.passed), default=np.nan)

@@ -16,7 +16,7 @@ def run(quick: bool = False) -> str:
             fastest = min(others, key=lambda peer: ratio(peer, ours))
             cells = [label(size), uncertainty, f"{ours.seconds:.3g}", ours.record("loop")["path"]]
             cells += [f"{alone(peer):.3g}" if peer.samples else "no answer" for peer in others]
-            cells += [f"{ratio(fastest, ours):.1f} ({fastest.solver})", f"{difference(fastest, ours):.0e}"]
+            cells += [f"{ratio(fastest, ours):.1f} ({fastest.solver})", f"{difference(others, ours):.0e}"]
             lines.append(cells)
     header = ["(N, M)", "uncertainty", "structured", "path", *(name.upper() for name in peers)]
     return markdown_text([*header, "times faster than the fastest", "α differs by"], lines)

@@ -14,6 +14,6 @@ def run(quick: bool = False) -> str:
         ours, others = rows[size, "structured"], [rows[size, name] for name in peers]
         fastest = min(others, key=lambda peer: ratio(peer, ours))
         cells = [label(size), f"{1e3 * ours.seconds:.3g}", *(f"{1e3 * alone(peer):.3g}" for peer in others)]
-        lines.append([*cells, f"{ratio(fastest, ours):.1f}", f"{difference(others[-1], ours):.0e}"])
+        lines.append([*cells, f"{ratio(fastest, ours):.1f}", f"{difference(others[-1:], ours):.0e}"])
     header = ["(states, inputs, vertices)", "structured (ms)", *(f"{name} (ms)" for name in peers)]
     return markdown_text([*header, "times faster than the faster", "α differs from cvxpy's by"], lines)

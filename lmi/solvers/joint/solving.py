@@ -16,7 +16,7 @@ from lmi.solvers.path import Stop, follow
 
 #: From this many unknowns on, the iterative path is several times the faster, which makes up for its looser bound.
 _ITERATIVE_FROM = 1200
-#: About 400 states and inputs together, where a step takes some ten minutes.
+#: About 400 states and inputs together, where a step takes minutes.
 _ITERATIVE_UP_TO = 81_000
 _FEWEST_STEPS, _MOST_STEPS = 1500, 30_000
 
