@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import TWO_MASS
+from helpers import TWO_MASS
 from scipy.io import savemat
 
 import robustmpc as rm

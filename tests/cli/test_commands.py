@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import typer
-from examples import SMALL_LOOP
+from helpers import SMALL_LOOP
 
 from robustmpc.cases.loading import BUILT_IN
 from robustmpc.cli import app

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import ROOT, SMALL_LOOP
 
-from examples import ROOT, SMALL_LOOP
 from robustmpc.cli import printing
 
 TABLE = "name,run_time,dwell,rate\nAsh,95,30,0.2\nBirch,110,35,0.3\nCedar,85,30,0.45\nDamson,120,25,0.1\n"

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import SMALL_LOOP, angular, loop, two_mass
+from helpers import SMALL_LOOP, angular, loop, two_mass
 
 import robustmpc as rm
 from robustmpc.files.output import plain

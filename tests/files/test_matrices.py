@@ -1,13 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import INTEGRATOR
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
 import robustmpc as rm
-from examples import INTEGRATOR
 from robustmpc.files.matrices import resolve
 
 A = np.array([[1, 0.125], [-0.5, 0.99]])

@@ -5,11 +5,11 @@ import shlex
 
 import pytest
 import typer
+from helpers import ROOT
 
 import lmi
 import robustmpc as rm
 from benchmarks.gtfs import write_feed
-from examples import ROOT
 from robustmpc import metro
 from robustmpc.cases.loading import MODELS, _keys
 from robustmpc.cli import app

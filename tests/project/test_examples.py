@@ -1,8 +1,7 @@
 import runpy
 
 import pytest
-
-from examples import ROOT
+from helpers import ROOT
 
 
 @pytest.mark.filterwarnings("ignore:inner values lay outside")

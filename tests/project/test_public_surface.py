@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 import typer
+from helpers import SMALL_LOOP
 
 import lmi
 import robustmpc as rm
 from benchmarks.gtfs import write_feed
-from examples import SMALL_LOOP
 from lmi.solution import Timing
 from robustmpc import metro
 from robustmpc.cases.loading import BUILT_IN, MODELS, _keys

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from examples import loop, two_mass
+from helpers import loop, two_mass
 from hypothesis import given
 from hypothesis import strategies as st
 

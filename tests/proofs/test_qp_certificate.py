@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import INTEGRATOR
+from helpers import INTEGRATOR
 
 import robustmpc as rm
 from lmi.formulations.data import Vertex

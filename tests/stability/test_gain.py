@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from examples import loop, random_system
+from helpers import loop, random_system
 
 import robustmpc as rm
 from robustmpc.metro import LoopLine

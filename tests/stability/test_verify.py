@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from examples import INTEGRATOR, loop, random_system, random_weight
+from helpers import INTEGRATOR, loop, random_system, random_weight
 
 import robustmpc as rm
 

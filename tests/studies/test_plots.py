@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from examples import ANGULAR, INTEGRATOR, angular
+from helpers import ANGULAR, INTEGRATOR, angular
 
 import robustmpc as rm
 

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 import pytest
-from examples import SMALL_LOOP
+from helpers import SMALL_LOOP
 
 from robustmpc.studies import cluster
 from robustmpc.studies.folder import StudyFolder

@@ -6,7 +6,7 @@ import subprocess
 import control
 import numpy as np
 import pytest
-from examples import ROOT, needs_csdp
+from helpers import ROOT, needs_csdp
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from examples import angular, needs_csdp
+from helpers import angular, needs_csdp
 from scipy.linalg import solve_discrete_lyapunov
 
 import lmi

@@ -2,7 +2,7 @@ import control
 import cvxpy as cp
 import numpy as np
 import pytest
-from examples import INTEGRATOR, random_system, random_weight
+from helpers import INTEGRATOR, random_system, random_weight
 from hypothesis import given
 from hypothesis import strategies as st
 

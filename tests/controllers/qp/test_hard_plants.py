@@ -3,7 +3,7 @@
 import control
 import numpy as np
 import pytest
-from examples import cart_pole, lags, masses, sampled
+from helpers import cart_pole, lags, masses, sampled
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -1,7 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from examples import INTEGRATOR, cart_pole
+from helpers import INTEGRATOR, cart_pole
 from hypothesis import given
 from hypothesis import strategies as st
 

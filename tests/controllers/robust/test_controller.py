@@ -3,7 +3,7 @@ from itertools import product
 import control
 import numpy as np
 import pytest
-from examples import ANGULAR, TWO_MASS, angular, loop, random_system, random_weight, two_mass
+from helpers import ANGULAR, TWO_MASS, angular, loop, random_system, random_weight, two_mass
 from hypothesis import given
 from hypothesis import strategies as st
 

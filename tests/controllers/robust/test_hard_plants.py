@@ -8,7 +8,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
-from examples import INTEGRATOR, TWO_MASS, angular, cart_pole, lags, loop, two_mass
+from helpers import INTEGRATOR, TWO_MASS, angular, cart_pole, lags, loop, two_mass
 
 import robustmpc as rm
 from robustmpc import LinearSystem

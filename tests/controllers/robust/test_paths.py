@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from helpers import cart_pole, lags, loop, masses
 from scipy.linalg import solve_discrete_are
 
 import robustmpc as rm
-from examples import cart_pole, lags, loop, masses
 from lmi.solvers.joint import compiled
 from robustmpc.controllers.robust import synthesis
 from robustmpc.metro import LoopLine

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from examples import ANGULAR, angular, loop
+from helpers import ANGULAR, angular, loop
 
 import robustmpc as rm
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from helpers import ANGULAR, cart_pole, loop
 from hypothesis import given
 from hypothesis import strategies as st
 
 import robustmpc as rm
-from examples import ANGULAR, cart_pole, loop
 from robustmpc.controllers.robust.goals import LargestMultiple, VariantCost
 from robustmpc.controllers.robust.synthesis import Search
 

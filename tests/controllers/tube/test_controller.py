@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from examples import cart_pole
+from helpers import cart_pole
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -3,7 +3,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from examples import ROOT
+from helpers import ROOT
 
 from robustmpc.files.gtfs import feed as gtfs_feed
 

@@ -1,4 +1,4 @@
-"""Systems that several test modules use."""
+"""Plants, paths and marks that several test modules use."""
 
 import shutil
 from pathlib import Path
