@@ -27,6 +27,11 @@ def diagonal_scale(matrix: Array) -> Array:
     return np.where(scale > 0, scale, 1.0)
 
 
+def block_sums(values: Array, sizes: tuple[int, ...]) -> Array:
+    """Sum the last axis over consecutive blocks of the given sizes, none of which may be 0."""
+    return np.add.reduceat(values, np.cumsum((0, *sizes[:-1])), axis=-1)
+
+
 def root(weight: Array) -> Array:
     """Return F with F'F = weight and as many rows as the semidefinite weight has rank.
 

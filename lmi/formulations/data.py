@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lmi.arrays import EPS, Array
+from lmi.arrays import EPS, Array, block_sums
 
 
 class Vertex(NamedTuple):
@@ -151,9 +151,8 @@ class Specification:
         direct = np.abs(limit.C @ pushes[:, :n]) + np.abs(limit.C) @ error[:, :n]
         share = np.sqrt(np.square(limit.groups(direct)).sum(axis=2) @ groups).sum(axis=2).max(axis=0)
         if c is not None:
-            leaving = np.add.reduceat(np.square(np.abs(pushes[0, n:]) + error[0, n:]), np.cumsum((0, *c.q_sizes[:-1])))
-            entering = np.square(limit.groups(np.abs(limit.C) @ np.abs(c.H))).sum(axis=1)
-            entering = np.add.reduceat(entering, np.cumsum((0, *c.p_sizes[:-1])), axis=1)
+            leaving = block_sums(np.square(np.abs(pushes[0, n:]) + error[0, n:]), c.q_sizes)
+            entering = block_sums(np.square(limit.groups(np.abs(limit.C) @ np.abs(c.H))).sum(axis=1), c.p_sizes)
             share = share + np.sqrt(entering) @ np.sqrt(leaving @ groups).sum(axis=1)
         return radii - share * (1 + 1e-12) - 2 * EPS * np.abs(radii) * (share > 0)
 

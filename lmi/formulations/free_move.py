@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import Array, block_sums
 from lmi.formulations.data import Design, Limit, Specification
 from lmi.formulations.kothare import Formulation, Iterate, Posed, Roles, tiled
 from lmi.formulations.scaling import Coordinates
@@ -91,8 +91,7 @@ class FreeMoveFormulation(Formulation):
             return self._cone(g / (limit.upper[0] / size), 1.0, FIXED)
         through = np.zeros((len(limit.C), len(self._lengths)))
         if c is not None and limit.signal == "next state":
-            squares = np.add.reduceat(np.square(limit.C @ c.H), np.cumsum((0, *c.p_sizes[:-1])), axis=1)
-            through = np.sqrt(squares) * self._channels
+            through = np.sqrt(block_sums(np.square(limit.C @ c.H), c.p_sizes)) * self._channels
         sides = []
         for sign, side in ((1, limit.upper), (-1, limit.lower)):
             slack = np.concatenate([-sign * g, np.tile(-through, (len(g), 1, 1))], axis=2)[:, np.isfinite(side)]

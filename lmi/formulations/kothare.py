@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from lmi.arrays import Array, diagonal_scale, root, symmetrised
+from lmi.arrays import Array, block_sums, diagonal_scale, root, symmetrised
 from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
@@ -347,8 +347,8 @@ class Formulation:
         """A variant's multipliers were the last to be made."""
         if self.spec.channels is None:
             return design
-        *limits, extra = design.limit_multipliers
-        return replace(design, limit_multipliers=design.limit_multipliers[: len(limits)], extra_multipliers=extra)
+        rows = design.limit_multipliers
+        return replace(design, limit_multipliers=rows[:-1], extra_multipliers=rows[-1])
 
     def dual(self, factors: Sequence[Array], coupling: Array | None = None) -> DualPoint:
         """Return the dual point in the user's coordinates, from the factors of each stack's dual matrices."""
@@ -379,4 +379,4 @@ def _right_inverse(half: Array) -> Array:
 
 
 def _means(values: Array, sizes: tuple[int, ...]) -> Array:
-    return np.add.reduceat(values.astype(float), np.cumsum((0, *sizes[:-1]))) / sizes
+    return block_sums(values.astype(float), sizes) / sizes

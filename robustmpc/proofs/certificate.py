@@ -138,7 +138,7 @@ def _inequalities(spec: Specification, certificate: Certificate, number: Number)
     if data.n_w:
         gamma = number(np.diag(np.pad(np.full(data.n_w, design.gamma), (data.width - m - data.n_w, 0)))[None])
         supply = supply + gamma * gamma
-    vertex = (lambda j: f"tightest at vertex {j}") if len(spec.vertices) > 1 else None
+    vertex = variants.at_vertex(spec)
     for k in range(len(design.lyapunov)):
         after = following.mT @ P[..., k : k + 1, :, :] @ following
         yield Family("cost decrease", supply, demand + after, True, vertex)

@@ -69,11 +69,12 @@ class Prepared:
         self._numbers: dict[Number, Numbers] = {}
         c = spec.channels
         channels = [] if c is None else [c.H, c.Cx, c.Cu, c.Cw]
-        limits = [part for limit in spec.limits for part in (limit.C, spec.radii(limit))]
+        radii = [spec.radii(limit) for limit in spec.limits]
+        limits = [*(limit.C for limit in spec.limits), *radii]
         matrices = [matrix for vertex in spec.vertices for matrix in vertex] + [spec.u_centre]
         matrices += [part for part in (spec.Dz, spec.drift) if part is not None]
         matrices += [] if spec.disturbance is None else [spec.disturbance.centre, spec.disturbance.radii]
-        self.has_room = all((spec.radii(limit) > 0).all() for limit in spec.limits)
+        self.has_room = all((room > 0).all() for room in radii)
         self.largest = largest_entry(
             *matrices, *channels, *limits, spec.Q, spec.R, spec.Cz, spec.x_centre, spec.gamma or 0
         )

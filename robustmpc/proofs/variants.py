@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import EPS, Array
+from lmi.arrays import EPS, Array, block_sums
 from lmi.formulations.data import Design, Limit, Specification
 from robustmpc.proofs.exact import Family, Number
 from robustmpc.proofs.problem import Numbers
@@ -20,7 +20,7 @@ def _channel_terms(spec: Specification, design: Design, outputs: Any, first: int
     return number(np.diag(np.pad(on_p, (first, width - first - len(on_p))))[None]), outputs.mT @ (on_q * outputs)
 
 
-def _at_vertex(spec: Specification) -> Any:
+def at_vertex(spec: Specification) -> Any:
     return (lambda j: f"tightest at vertex {j}") if len(spec.vertices) > 1 else None
 
 
@@ -42,7 +42,7 @@ def invariance(spec: Specification, data: Numbers, design: Design, number: Numbe
     if data.outputs is not None:
         entering, leaving = _channel_terms(spec, design, data.outputs @ law + pushes[..., n:, :], n, number)
         supply, demand = supply + entering, demand + leaving
-    return Family("invariant under the disturbance", supply, demand, False, _at_vertex(spec))
+    return Family("invariant under the disturbance", supply, demand, False, at_vertex(spec))
 
 
 def first_move(
@@ -60,7 +60,7 @@ def first_move(
     if data.outputs is not None:
         entering, leaving = _channel_terms(spec, design, data.outputs @ law, 1, number)
         supply, demand = supply + entering, demand + leaving
-    yield Family("first move", supply, demand, False, _at_vertex(spec))
+    yield Family("first move", supply, demand, False, at_vertex(spec))
     point = number(placed[:, :, :1])
     for limit in spec.limits:
         signal = number(limit.C[None]) @ (data.on_u if limit.signal == "input" else data.next) @ point
@@ -86,8 +86,5 @@ def _through_channels(spec: Specification, limit: Limit, state: Array, u: Array)
     rounding = 4 * EPS * (len(point) + 4)
     leaving = np.abs(outputs @ point) + rounding * np.abs(outputs) @ np.abs(point)
     entering = np.abs(limit.C @ c.H) + rounding * np.abs(limit.C) @ np.abs(c.H)
-    lengths = [
-        np.sqrt(np.add.reduceat(np.square(part), np.cumsum((0, *sizes[:-1])), axis=-1))
-        for part, sizes in ((entering, c.p_sizes), (leaving, c.q_sizes))
-    ]
-    return lengths[0] @ lengths[1] * (1 + 1e-12)
+    into, out_of = block_sums(np.square(entering), c.p_sizes), block_sums(np.square(leaving), c.q_sizes)
+    return np.sqrt(into) @ np.sqrt(out_of) * (1 + 1e-12)

@@ -47,6 +47,7 @@ def suited_form(mpc: Any, x: Array, solver: str) -> str:
     return peers.best_form(mpc, x, solver)
 
 
+@cache
 def warm_up(solver: str) -> None:
     """A tiny problem, in every form, pays for imports and first calls."""
     peers.best_form(loop_controller((4, 2), "per-train", 10.0), loop_state(4, 0, 0), solver)

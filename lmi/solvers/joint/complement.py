@@ -11,6 +11,11 @@ from lmi.solvers.joint.problem import Stack
 _MANY_COLUMNS = 4
 
 
+def needed_columns(factor: Array, n: int) -> Array:
+    """Return a factor's first n columns, which act on X, if the others are only rounding. Otherwise return all."""
+    return factor[:, :n] if np.abs(factor[:, n:]).max(initial=0) <= 1e-9 * np.abs(factor).max() else factor
+
+
 class ScalarTerms:
     """The map s ↦ Σ sᵢ·left·Dᵢ·right', where Dᵢ is diagonal with scalar i's shares of the columns.
 
@@ -70,8 +75,8 @@ class Complement:
                 scalars.append(sign[:, None] * (np.square(U) @ own)[:, 0])
                 continue
             for factor, columns, part, side in zip(factors, U, own, sign, strict=True):
-                on_X = np.abs(factor[:, n:]).max(initial=0) <= 1e-9 * np.abs(factor).max()
-                self.grams.append(factor[:, : n if on_X else None].T @ factor[:, : n if on_X else None])
+                needed = needed_columns(factor, n)
+                self.grams.append(needed.T @ needed)
                 if part.any():
                     lefts.append(factor.T @ columns)
                     rights.append(side * lefts[-1])

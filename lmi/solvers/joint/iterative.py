@@ -3,7 +3,7 @@
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.solvers.joint.complement import Complement
+from lmi.solvers.joint.complement import Complement, needed_columns
 from lmi.solvers.joint.problem import JointProblem
 from lmi.solvers.joint.program import JointProgram
 from lmi.solvers.joint.stein import Stein, factorised, without_peak
@@ -45,10 +45,9 @@ class IterativeProgram(JointProgram):
         lowered, peaks = [], []
         for stack in self.stacks[1:]:
             for factor in stack.L @ split if stack.L.shape[1] > 1 else ():
-                on_X = np.abs(factor[:, n:]).max(initial=0) <= 1e-9 * np.abs(factor).max()
-                factor = factor[:, :n] if on_X else factor
+                factor = needed_columns(factor, n)
                 gram, peak = without_peak(factor.T @ factor)
-                lowered += [gram] * bool(on_X)
+                lowered += [gram] * (factor.shape[1] == n)
                 peaks.append(np.pad(peak, (0, self.order - len(peak))))
         factor = factorised((R[0] + L[0]) @ split[:, :n] / 2, (R[0] - L[0]) @ split / 2, lowered)
         self._turn, own = split @ factor.rotation, self.scalar_block(1)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array, frozen, root
+from lmi.arrays import Array, block_sums, frozen, root
 from lmi.errors import InputError
 from lmi.formulations.data import Bound, Specification
 from lmi.formulations.scaling import Coordinates
@@ -45,10 +45,8 @@ def integrated_rows(plant: System, offset_free: Any, Q: Any, output: Any, set_po
 
 def centred(spec: Specification, form: Form, set_point: Any) -> Specification:
     """Return the problem about its set-point. Where no one input holds that, what is left becomes a disturbance."""
-    plant, x = (
-        form.plant._prompt or form.plant,
-        np.zeros(form.own) if set_point is None else form.own_state("set_point", set_point),
-    )
+    plant = form.plant._prompt or form.plant
+    x = np.zeros(form.own) if set_point is None else form.own_state("set_point", set_point)
     own = replace(spec, vertices=plant.vertices, channels=plant.channels, x_centre=x)
     if form.integrated is None:
         held = _holding(own)
@@ -88,7 +86,7 @@ def _nearest_input(spec: Specification) -> Array:
     units = np.sqrt(state_weights(A, B, spec.Q[:n, :n], np.eye(B.shape[1])))
     weights = np.tile(units, len(spec.vertices))
     if (c := spec.channels) is not None:
-        sizes = np.add.reduceat(np.square(units[:, None] * c.H).sum(axis=0), np.cumsum((0, *c.p_sizes[:-1])))
+        sizes = block_sums(np.square(units[:, None] * c.H).sum(axis=0), c.p_sizes)
         weights = np.append(weights, np.repeat(np.sqrt(sizes), c.q_sizes))
     wanted = -F @ spec.x_centre - (0 if spec.disturbance is None else W @ spec.disturbance.centre)
     scaled = weights[:, None] * G

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
-from robustmpc.controllers.robust.contraction import best_contraction, has_room
+from robustmpc.controllers.robust.contraction import best_contraction
 from robustmpc.controllers.robust.goals import VariantCost, certify
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs.certificate import design_holds
+from robustmpc.proofs.problem import prepared
 
 #: With an integrator, a design is held unless another one's bound is below this share of its own. The gain then
 #: changes only finitely often, and the last one brings the error to 0.
@@ -26,7 +27,7 @@ class Continuation:
         self, workspace: Workspace, x: Array, previous: Step | None, deadline: Deadline
     ) -> tuple[Step | None, float | None]:
         """Return the step if there is one, and the λ that was best."""
-        if not has_room(workspace.spec):
+        if not prepared(workspace.spec).has_room:
             return None, None
 
         def at(contraction: float, *, persist: bool = False) -> Step | None:

@@ -15,6 +15,7 @@ from lmi.formulations.data import Specification
 from robustmpc.controllers.robust.feasibility import refutation
 from robustmpc.controllers.robust.goals import LargestMultiple, LeastWidening, VariantCost
 from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.proofs.problem import prepared
 
 #: The search steps by this much in log(λ/(1 - λ)), and ends on an interval of the second length.
 _STRIDE, _ACCURACY = 0.7, 0.01
@@ -101,17 +102,13 @@ def _scaled(spec: Specification, share: float) -> Specification:
     return replace(spec, disturbance=replace(spec.disturbance, radii=share * spec.disturbance.radii))
 
 
-def has_room(spec: Specification) -> bool:
-    return all((spec.radii(limit) > 0).all() for limit in spec.limits)
-
-
 def largest_share(workspace: Workspace, x: Array, deadline: Deadline) -> float | None:
     """Return a share of the disturbance's range, within 1% of the largest, at which a checked design holds a state."""
     spec, start = workspace.spec, _guess(workspace)
 
     def works(share: float) -> bool:
         nonlocal start
-        if not has_room(smaller := _scaled(spec, share)):
+        if not prepared(smaller := _scaled(spec, share)).has_room:
             return False
         other = Workspace(smaller, workspace.coordinates)
         found, (kind, widening) = _best(

@@ -208,12 +208,8 @@ class LeastWidening(Goal):
 
 
 @dataclass(frozen=True, eq=False)
-class LargestMultiple(Goal):
+class LargestMultiple(LeastWidening):
     """Under a disturbance, at one λ: maximise the multiple of a deviation that is held. The value is its inverse."""
-
-    deviation: Array
-    contraction: float
-    bounded = False
 
     def roles(self, spec: Specification) -> Roles:
         return Roles(level=None if spec.gamma is None else 1, disturbance=1, widening=FIXED, sign=-1.0, reach=0)
@@ -224,13 +220,6 @@ class LargestMultiple(Goal):
 
     def value(self, objective: float, posed: Posed) -> float:
         return posed.size / posed.limit_size / objective**0.5
-
-    def answer(
-        self, spec: Specification, design: Design, objective: float, posed: Posed
-    ) -> tuple[Certificate, float] | None:
-        value, problem = self.value(objective, posed), _without_cost(spec) if spec.gamma is None else spec
-        certificate = certify(problem, design, spec.x_centre + self.deviation / value)
-        return (certificate, value) if design_holds(certificate) else None
 
 
 @dataclass(frozen=True, eq=False)
