@@ -1,5 +1,6 @@
 """Solve, map back and check, with one remedy after another, until a design is checked and shown to be near optimal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
@@ -12,7 +13,7 @@ from lmi.formulations import unseen
 from lmi.formulations.data import DualPoint, Specification
 from lmi.formulations.disturbed import DisturbedFormulation
 from lmi.formulations.free_move import FreeMoveFormulation
-from lmi.formulations.kothare import Formulation, Proposal, Roles, dimensions
+from lmi.formulations.kothare import Formulation, Iterate, Posed, Proposal, Roles, dimensions
 from lmi.formulations.per_vertex import PerVertexFormulation
 from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
@@ -28,6 +29,8 @@ from robustmpc.proofs.certificate import Certificate
 GAP_TARGET = 1e-5
 #: Room for rounding P to floats, as shares of its diagonal. The least that passes costs the least.
 _ROUNDING_ROOM = (EPS, 4 * EPS, 32 * EPS, 1024 * EPS)
+#: Whether a P survives its rounding to floats is chance. Scaling it by one of these draws the rounding errors anew.
+_REDRAWS = tuple(1 + 37 * k * EPS for k in range(50))
 #: Another solver ends on the boundary, to its own accuracy. These margins cover that, one per round.
 _OTHER_MARGINS = (1e-8, 1e-8, 3e-7, 1e-5)
 _GUIDING_GAP = 1e-5
@@ -216,20 +219,8 @@ class Search:
         )
         self._method, self._last = method, (proposal := form.propose(posed, method, stop))
         start = perf_counter()
-        self._converged, self._passed = proposal.status.startswith("optimal") or proposal.status == "settled", False
-        # An earlier iterate lies deeper inside, so it survives more rounding. It serves only where nothing else does.
-        for back, compute in enumerate(proposal.iterates[::-1]):
-            try:
-                iterate = compute()
-                found = self.goal.answer(self.spec, form.design(iterate, posed), float(iterate.scalars[0]), posed)
-            except np.linalg.LinAlgError:
-                found = None
-            if found is not None:
-                self._passed = back == 0
-                if self.best is None or found[1] < self.best.value:
-                    self.best = Answer(*found, method, proposal.iterations)
-            if found is not None or self.best is not None or self.deadline.passed:
-                break
+        self._converged = proposal.status.startswith("optimal") or proposal.status == "settled"
+        self._take_design(form, posed, proposal)
         if not self._passed:
             outcome = "an answer that failed the check" if proposal.iterates else "no feasible point"
             self.failures.append(f"{method.solver} ended with {proposal.status!r} and {outcome}")
@@ -237,12 +228,38 @@ class Search:
             self._take_bound(proposal.dual)
         self.timing += proposal.timing + Timing(check=perf_counter() - start)
 
+    def _take_design(self, form: Formulation, posed: Posed, proposal: Proposal) -> None:
+        """An earlier iterate lies deeper inside and survives more rounding. It serves only where nothing else does."""
+        for back, compute in enumerate(proposal.iterates[::-1]):
+            if self._accepts(form, posed, compute, proposal.iterations):
+                self._passed = back == 0
+                return
+            if self.best is not None or self.deadline.passed:
+                break
+        self._passed = False
+
+    def _accepts(
+        self, form: Formulation, posed: Posed, compute: Callable[[], Iterate], iterations: int, redraw: float = 1.0
+    ) -> bool:
+        """Return whether an iterate's design passes its check, and keep it if it is the best so far."""
+        try:
+            iterate = compute()
+            if redraw != 1:
+                iterate = iterate._replace(roots=[redraw * J for J in iterate.roots])
+            found = self.goal.answer(self.spec, form.design(iterate, posed), float(iterate.scalars[0]), posed)
+        except np.linalg.LinAlgError:
+            return False
+        if found is not None and (self.best is None or found[1] < self.best.value):
+            self.best = Answer(*found, self._method, iterations)
+        return found is not None
+
     def _take_bound(self, dual: DualPoint | None) -> None:
         if dual is not None and (bound := self.goal.bound(self.spec, dual)) > self.bound:
             self.bound, self.dual = bound, dual
 
     def _make_room_for_rounding(self, form: Formulation) -> None:
         """The solver converged, but its P did not survive rounding to floats. Ask for a margin that covers that."""
+        self._round_again(form)
         for share in _ROUNDING_ROOM:
             if self._last is None or not self._last.iterates or self._passed or self.deadline.passed:
                 break
@@ -253,6 +270,15 @@ class Search:
             diagonal = np.max([np.square(J @ form.coordinates.V).sum(axis=0) for J in roots], axis=0)
             self._solve(form, self._method, share * diagonal)
         self._converged = True
+
+    def _round_again(self, form: Formulation) -> None:
+        """A margin covers the worst rounding, which can cost far more than finding one that happens to pass."""
+        assert self._last is not None
+        start, posed, count = perf_counter(), self.goal.posed(form), self._last.iterations
+        for compute in self._last.iterates:
+            if not any(self.deadline.passed or self._accepts(form, posed, compute, count, draw) for draw in _REDRAWS):
+                break
+        self.timing += Timing(check=perf_counter() - start)
 
     def _moved(self, form: Formulation) -> Formulation | None:
         """Return the formulation in the coordinates of the last iterate."""

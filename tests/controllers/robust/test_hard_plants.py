@@ -31,12 +31,13 @@ def test_a_plant_beyond_floats_gets_a_valid_bound_and_a_warning_with_its_gap():
     assert step.certificate.check(exact=True).verdict == "proved"
 
 
-def test_a_sampled_transfer_function_of_order_5_has_its_cost():
+@pytest.mark.parametrize("size", [1, 1.1, 1.3, 1.5, 1.7, 1.9])
+def test_a_sampled_transfer_function_of_order_5_has_its_cost(size):
     plant, Q, x = lags([1, 2, 3, 4, 5], 0.01, discrete_companion=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        step = rm.RobustMPC(plant, Q, 1).solve(x)
-    assert (step.cost_bound, step.u.item()) == pytest.approx((151.8, -0.413), rel=5e-3)
+        step = rm.RobustMPC(plant, Q, 1).solve(size * x)
+    assert (step.cost_bound, step.u.item()) == pytest.approx((151.8 * size**2, -0.413 * size), rel=5e-3)
     assert bool(caught) == (step.gap > 1e-3)
 
 
