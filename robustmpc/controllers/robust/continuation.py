@@ -11,8 +11,8 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.proofs.certificate import design_holds
 from robustmpc.proofs.problem import prepared
 
-#: With an integrator, a design is held unless another one's bound is below this share of its own. The gain then
-#: changes only finitely often, and the last one brings the error to 0.
+#: With an integrator, a design is held unless the bound falls to this share for each step since it was adopted. Every
+#: change of gain disturbs the output, so they must end with the transient. The last gain brings the error to 0.
 _WORTH_A_CHANGE = 0.99
 
 
@@ -37,7 +37,7 @@ class Continuation:
 
         if previous is not None and previous._contraction is not None and previous.gamma == workspace.spec.gamma:
             step = at(previous._contraction)
-            if step is None or step.cost_bound > self._share * previous.cost_bound:
+            if step is None or step.cost_bound > self._share ** (previous._age + 1) * previous.cost_bound:
                 step = _held(workspace, previous, x) or step
             if step is not None:
                 return step, step._contraction
@@ -51,6 +51,6 @@ class Continuation:
 def _held(workspace: Workspace, previous: Step, x: Array) -> Step | None:
     """Return the design of the step before, if its ellipsoid holds this state."""
     certificate = certify(workspace.spec, previous.certificate.design, x)
-    return (
-        replace(previous, u=certificate.u, certificate=certificate, iterations=0) if design_holds(certificate) else None
-    )
+    if not design_holds(certificate):
+        return None
+    return replace(previous, u=certificate.u, certificate=certificate, iterations=0, _age=previous._age + 1)

@@ -54,9 +54,10 @@ class Step:
     timing: Timing = field(repr=False)
     lower_bound: float | None = None
     path: str | None = None
-    #: What the next step needs: the state with the controller's memory, and λ.
+    #: What the next step needs: the state with the controller's memory, λ, and for how many steps the design was held.
     _memory: Array | None = field(default=None, repr=False)
     _contraction: float | None = field(default=None, repr=False)
+    _age: int = field(default=0, repr=False)
 
 
 def step_of(

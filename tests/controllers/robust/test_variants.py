@@ -152,6 +152,17 @@ def test_offset_free_reaches_the_set_point_for_any_constant_drag(drag, limits):
     assert set(run.guarantees) == {"certified"}
 
 
+@pytest.mark.parametrize(("drag", "start"), [(0.97, 0), (0.97, 19), (0.98, 0), (0.98, 19)])
+def test_offset_free_stops_changing_its_gain_when_the_transient_ends(drag, start):
+    mpc = rm.RobustMPC(CRUISE, 1, 1e-4, set_point=[20], offset_free=True)
+    x, steps = np.array([float(start)]), [None]
+    for _ in range(400):
+        steps.append(mpc.solve(x, previous=steps[-1]))
+        x = drag * x + 0.0005 * steps[-1].u
+    assert all(np.array_equal(step.K, steps[-1].K) for step in steps[200:])
+    assert x.item() == pytest.approx(20, abs=1e-6)
+
+
 def test_a_performance_output_with_the_input_in_it_has_the_norm_of_a_frequency_sweep():
     plant = rm.LinearSystem(*ANGULAR[1], B)
     K, Cz, Dz = np.array([[-5.0, -3.0]]), np.array([[1.0, 0], [0, 0]]), np.array([[0.2], [0.3]])
