@@ -14,7 +14,7 @@ from lmi.errors import Error, InfeasibleError, SolverError
 from lmi.formulations.data import Specification
 from robustmpc.controllers.robust.feasibility import refutation
 from robustmpc.controllers.robust.goals import LargestMultiple, LeastWidening, VariantCost
-from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.controllers.robust.synthesis import GUIDING_GAP, Search, Workspace
 from robustmpc.proofs.problem import prepared
 
 #: The search steps by this much in log(λ/(1 - λ)), and ends on an interval of the second length.
@@ -35,6 +35,11 @@ def _from_odds(logarithm: float) -> float:
     return 1 / (1 + math.exp(-logarithm))
 
 
+def _beats(new: Rank, old: Rank) -> bool:
+    """Where the value is flat in λ, the solver's noise would otherwise lead the search to the end of the flat part."""
+    return new < (old[0], old[1] * (1 - GUIDING_GAP))
+
+
 def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tuple[float, Rank]:
     """Walk downhill from a λ until the rank rises, then close in by golden sections."""
 
@@ -44,15 +49,15 @@ def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tu
         return rank(_from_odds(point))
 
     middle = _odds(start)
-    stride = -_STRIDE if at(middle - _STRIDE) < at(middle) else _STRIDE
+    stride = -_STRIDE if _beats(at(middle - _STRIDE), at(middle)) else _STRIDE
     for _ in range(_MOST_STRIDES):
-        if not at(middle + stride) < at(middle):
+        if not _beats(at(middle + stride), at(middle)):
             break
         middle += stride
     low, high = middle - _STRIDE, middle + _STRIDE
     while high - low > _ACCURACY and at(middle)[0] < 2:
         trial = middle + _GOLDEN * (high - middle if high - middle > middle - low else low - middle)
-        if at(trial) < at(middle):
+        if _beats(at(trial), at(middle)):
             middle, trial = trial, middle
         low, high = (low, trial) if trial > middle else (trial, high)
     return _from_odds(middle), at(middle)

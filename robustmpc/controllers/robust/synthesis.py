@@ -33,7 +33,8 @@ _ROUNDING_ROOM = (EPS, 4 * EPS, 32 * EPS, 1024 * EPS)
 _REDRAWS = tuple(1 + 37 * k * EPS for k in range(50))
 #: Another solver ends on the boundary, to its own accuracy. These margins cover that, one per round.
 _OTHER_MARGINS = (1e-8, 1e-8, 3e-7, 1e-5)
-_GUIDING_GAP = 1e-5
+#: The relative accuracy of an unchecked objective that only guides a search.
+GUIDING_GAP = 1e-5
 _MOVES = 2  # how often the coordinates move to the last iterate
 #: A dual objective this far above the nominal cost, with no feasible point yet, suggests that there is none.
 _SUSPECT = 1e6
@@ -155,7 +156,7 @@ class Search:
         form = self.workspace.formulation(self._roles)
         with np.errstate(all="ignore"):
             posed = self.goal.posed(form)
-            stop = Stop(bounded=False, deadline=self.deadline, tolerance=_GUIDING_GAP)
+            stop = Stop(bounded=False, deadline=self.deadline, tolerance=GUIDING_GAP)
             proposal = form.propose(posed, Method(path=self.workspace.paths[0]), stop)
             try:
                 return self.goal.value(float(proposal.iterates[-1]().scalars[0]), posed)

@@ -156,7 +156,7 @@ def test_offset_free_reaches_the_set_point_for_any_constant_drag(drag, limits):
 def test_offset_free_stops_changing_its_gain_when_the_transient_ends(drag, start):
     mpc = rm.RobustMPC(CRUISE, 1, 1e-4, set_point=[20], offset_free=True)
     x, steps = np.array([float(start)]), [None]
-    for _ in range(400):
+    for _ in range(500):
         steps.append(mpc.solve(x, previous=steps[-1]))
         x = drag * x + 0.0005 * steps[-1].u
     assert all(np.array_equal(step.K, steps[-1].K) for step in steps[200:])
