@@ -1,5 +1,6 @@
 """What every kind of case shares."""
 
+import json
 from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -112,3 +113,8 @@ class Case(Section, ABC):
 
     def _default_state(self) -> Array:
         return np.zeros(self.n_x)
+
+
+def quoted(text: str) -> str:
+    """Return text as a string in a case file."""
+    return json.dumps(text, ensure_ascii=False)

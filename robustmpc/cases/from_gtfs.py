@@ -1,11 +1,10 @@
 """An imported route as a commented case file and its station table."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
 from lmi.errors import InputError
-from robustmpc.cases.base import FORMAT
+from robustmpc.cases.base import FORMAT, quoted
 from robustmpc.files import output
 from robustmpc.files.gtfs.route import Route
 from robustmpc.metro import LoopLine, OpenLine
@@ -57,14 +56,14 @@ def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> Non
 # Headway {route.headway:g}, {"lap" if route.loop else "trip"} {route.trip_time:g}, about {route.trains} trains.{shared}
 format = {FORMAT}
 model = "{"loop" if route.loop else "open-line"}"
-description = {json.dumps(f"Route {route.route}", ensure_ascii=False)}
+description = {quoted(f"Route {route.route}")}
 """
     line = f"""
 [line]
 # Names, run times and dwell times in the table are from the feed.
 # Its arrival rates: {source(demand.arrival_rate)}.
 # Its alighting shares: {source(demand.alighting_share)}.
-table = {json.dumps(table.name, ensure_ascii=False)}
+table = {quoted(table.name)}
 boarding_time = {boarding!r}  # per passenger; {source(demand.boarding_time)}
 """
     if route.loop:

@@ -1,6 +1,5 @@
 """A station table as a commented case: a loop, an open line, or a line of segments for the traffic phases."""
 
-import json
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
-from robustmpc.cases.base import FORMAT
+from robustmpc.cases.base import FORMAT, quoted
 from robustmpc.files.stations import StationTable
 from robustmpc.metro import LoopLine
 from robustmpc.systems import arguments
@@ -62,11 +61,11 @@ def segments(run_time: Array | None, dwell: Array | None, ring: bool | None) -> 
 def case_text(table: StationTable, source: Path, case: Path, model: str | None, trains: int | None) -> str:
     """Return the case, for the file `case`. A number of trains makes the default model a loop."""
     model = arguments.choice("model", model or ("open-line" if trains is None else "loop"), MODELS)
-    head = f'# Times are in seconds.\nformat = {FORMAT}\nmodel = "{model}"\ndescription = {_quoted(source.stem)}\n'
+    head = f'# Times are in seconds.\nformat = {FORMAT}\nmodel = "{model}"\ndescription = {quoted(source.stem)}\n'
     if model == "segments":
         return head + _segment_text(table, trains)
     count = len(table.names)
-    line = f"\n[line]\ntable = {_quoted(Path(os.path.relpath(source, case.parent)).as_posix())}\n"
+    line = f"\n[line]\ntable = {quoted(Path(os.path.relpath(source, case.parent)).as_posix())}\n"
     if table.arrival_rate is None:
         line += f"arrival_rate = {'[0.2, 0.5]' if model == 'loop' else [0.35] * count}  # per second; {_ASSUMED}\n"
     if model != "loop":
@@ -124,7 +123,3 @@ demand = {demand}  # passengers per second at each platform
 [phases]
 demands = [{demand}]
 """
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from time import perf_counter
 
 import numpy as np
@@ -232,17 +232,16 @@ class Search:
     def _take_design(self, form: Formulation, posed: Posed, proposal: Proposal) -> None:
         """An earlier iterate lies deeper inside and survives more rounding. It serves only where nothing else does."""
         for back, compute in enumerate(proposal.iterates[::-1]):
-            if self._accepts(form, posed, compute, proposal.iterations):
+            if self._accepts(form, posed, compute):
                 self._passed = back == 0
                 return
             if self.best is not None or self.deadline.passed:
                 break
         self._passed = False
 
-    def _accepts(
-        self, form: Formulation, posed: Posed, compute: Callable[[], Iterate], iterations: int, redraw: float = 1.0
-    ) -> bool:
+    def _accepts(self, form: Formulation, posed: Posed, compute: Callable[[], Iterate], redraw: float = 1.0) -> bool:
         """Return whether an iterate's design passes its check, and keep it if it is the best so far."""
+        assert self._last is not None
         try:
             iterate = compute()
             if redraw != 1:
@@ -251,7 +250,7 @@ class Search:
         except np.linalg.LinAlgError:
             return False
         if found is not None and (self.best is None or found[1] < self.best.value):
-            self.best = Answer(*found, self._method, iterations)
+            self.best = Answer(*found, self._method, self._last.iterations)
         return found is not None
 
     def _take_bound(self, dual: DualPoint | None) -> None:
@@ -275,9 +274,9 @@ class Search:
     def _round_again(self, form: Formulation) -> None:
         """A margin covers the worst rounding, which can cost far more than finding one that happens to pass."""
         assert self._last is not None
-        start, posed, count = perf_counter(), self.goal.posed(form), self._last.iterations
-        for compute in self._last.iterates:
-            if not any(self.deadline.passed or self._accepts(form, posed, compute, count, draw) for draw in _REDRAWS):
+        start, posed = perf_counter(), self.goal.posed(form)
+        for compute in map(cache, self._last.iterates):
+            if not any(self.deadline.passed or self._accepts(form, posed, compute, draw) for draw in _REDRAWS):
                 break
         self.timing += Timing(check=perf_counter() - start)
 
