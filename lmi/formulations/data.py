@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lmi.arrays import EPS, Array, block_sums
+from lmi.arrays import Array
 
 
 class Vertex(NamedTuple):
@@ -136,25 +136,6 @@ class Specification:
         own = np.zeros((2, 1, rows.shape[1], columns.shape[1]))
         own[:, 0, :n, -1] = self.drift, -self.x_centre
         return number(rows) @ number(columns[None]) + number(own[0]) + number(own[1])
-
-    def radii(self, limit: Limit) -> Array:
-        """Return how far each row of a limit may move with the state, once the disturbance has had its share.
-
-        That share is rounded up. A channel passes w on with a gain of at most 1.
-        """
-        radii = limit.radii(self.x_centre, self.u_centre)
-        if self.disturbance is None or limit.signal == "input":
-            return radii
-        n, c, groups = self.n_x, self.channels, self.groups().T
-        pushes, terms = self.pushes(), self.pushes(np.abs)
-        error = 4 * EPS * (2 * n + self.n_u + len(self.disturbance.radii) + 8) * terms
-        direct = np.abs(limit.C @ pushes[:, :n]) + np.abs(limit.C) @ error[:, :n]
-        share = np.sqrt(np.square(limit.groups(direct)).sum(axis=2) @ groups).sum(axis=2).max(axis=0)
-        if c is not None:
-            leaving = block_sums(np.square(np.abs(pushes[0, n:]) + error[0, n:]), c.q_sizes)
-            entering = block_sums(np.square(limit.groups(np.abs(limit.C) @ np.abs(c.H))).sum(axis=1), c.p_sizes)
-            share = share + np.sqrt(entering) @ np.sqrt(leaving @ groups).sum(axis=1)
-        return radii - share * (1 + 1e-12) - 2 * EPS * np.abs(radii) * (share > 0)
 
 
 @dataclass(frozen=True, eq=False)

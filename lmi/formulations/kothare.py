@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from lmi.arrays import Array, block_sums, diagonal_scale, root, symmetrised
+from lmi.formulations import shares
 from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
@@ -209,7 +210,7 @@ class Formulation:
         """Return the stack for a size of 1, which of its columns hold the radius, and the factor on each row."""
         spec, c = self.spec, self.spec.channels
         rows = limit.groups(self._limited_rows(limit))
-        radii = limit.groups(spec.radii(limit)[:, None])
+        radii = limit.groups(shares.radii(spec, limit)[:, None])
         norms = np.abs(rows).max(axis=(2, 3), keepdims=True)
         norms = np.where(norms > 0, norms, radii[:, :1])
         size, units = rows.shape[2], np.broadcast_to(1 / norms, (*rows.shape[:3], 1))

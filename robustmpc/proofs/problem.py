@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lmi.arrays import EPS, Array
+from lmi.formulations import shares
 from lmi.formulations.data import Limit, Specification
 from robustmpc.proofs.exact import Number, largest_entry, semidefinite_lift
 
@@ -51,10 +52,10 @@ class Numbers:
 
 def _radii(limit: Limit, spec: Specification) -> tuple[Array, Array]:
     """Return the limit's distances from the set-point, rounded down and up. They are exact where it is 0."""
-    radii = spec.radii(limit)
     offset = (np.abs(limit.C) @ np.abs(spec.u_centre if limit.signal == "input" else spec.x_centre)).sum()
     error = 4 * limit.C.size * EPS * (offset + np.abs(limit.radii(spec.x_centre, spec.u_centre))) * (offset > 0)
-    return np.maximum(radii - error, 0.0), radii + error
+    low, high = shares.radii(spec, limit) - error, shares.radii(spec, limit, ample=True) + error
+    return np.maximum(low, 0.0), np.maximum(high, 0.0)
 
 
 class Prepared:
@@ -69,7 +70,7 @@ class Prepared:
         self._numbers: dict[Number, Numbers] = {}
         c = spec.channels
         channels = [] if c is None else [c.H, c.Cx, c.Cu, c.Cw]
-        radii = [spec.radii(limit) for limit in spec.limits]
+        radii = [shares.radii(spec, limit) for limit in spec.limits]
         limits = [*(limit.C for limit in spec.limits), *radii]
         matrices = [matrix for vertex in spec.vertices for matrix in vertex] + [spec.u_centre]
         matrices += [part for part in (spec.Dz, spec.drift) if part is not None]
