@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpz_mat
 
 from lmi.arrays import EPS, Array
-from lmi.precise import Precise
+from lmi.precise import Precise, from_mantissas
 
 _FLINT_ABOVE = 20_000  # multiplications in one product, past which converting to python-flint pays
 _CONGRUENCES = 4
@@ -94,6 +94,16 @@ class Exact:
     def stacked(cls, parts: list[Exact]) -> Exact:
         low = min(part.exponent for part in parts)
         return cls(np.array([part.integers << part.exponent - low for part in parts]), low)
+
+    @classmethod
+    def joined(cls, parts: list[Exact]) -> Exact:
+        """Return vectors end to end."""
+        low = min(part.exponent for part in parts)
+        return cls(np.concatenate([part.integers << part.exponent - low for part in parts]), low)
+
+    def precise(self, bits: int) -> Precise:
+        """Return this matrix in high precision."""
+        return from_mantissas(self.shape, [(int(entry), self.exponent) for entry in self.integers.flat], bits)
 
     def fraction(self) -> Fraction:
         """Return the one entry."""

@@ -53,6 +53,10 @@ class Precise:
     def T(self) -> Precise:
         return Precise(self.entries.transpose(), self.bits)
 
+    def row(self, index: int) -> Precise:
+        width = self.shape[1]
+        return Precise(arb_mat(1, width, [self.entries[int(index), k] for k in range(width)]), self.bits)
+
     def _with(self, operation: Callable[..., Any], other: Any) -> Precise:
         other = other if isinstance(other, Precise) else Precise(other, self.bits)
         bits = max(self.bits, other.bits)
@@ -85,10 +89,11 @@ class Precise:
 
     def __reduce__(self) -> tuple[Any, ...]:
         entries = [tuple(map(int, entry.man_exp())) for entry in self.entries.entries()]
-        return _restored, (self.shape, entries, self.bits)
+        return from_mantissas, (self.shape, entries, self.bits)
 
 
-def _restored(shape: tuple[int, int], entries: list[tuple[int, int]], bits: int) -> Precise:
+def from_mantissas(shape: tuple[int, ...], entries: list[tuple[int, int]], bits: int) -> Precise:
+    """Return the matrix whose entries, row by row, are mantissa·2^exponent."""
     return Precise(with_bits(bits, lambda: arb_mat(*shape, [arb(entry) for entry in entries])), bits)
 
 

@@ -24,6 +24,8 @@ def content(proof: TubeCertificate) -> dict[str, Any]:
     parts = {"observer": tube.observer, "steady_states": tube.steady, "chain_multipliers": proof.multipliers}
     plan = None if proof.state is None else {"state": proof.state, "inputs": proof.inputs, "wanted": proof.wanted}
     added = {"disturbance": tube.disturbance, "chain_lengths": tube.lengths, "plan": plan}
+    added |= {} if tube.centre is None else {"centre": tube.centre}
+    added |= {"rigid": True} if tube.rigid else {}
     return qp_certificates.content(plain) | added | {key: part and part._asdict() for key, part in parts.items()}
 
 
@@ -50,6 +52,8 @@ def read(data: Fields) -> TubeCertificate:
         None if data["observer"] is None else _observer(as_object(data["observer"], "observer"), n, m),
         None if data["steady_states"] is None else _steady(as_object(data["steady_states"], "steady_states"), n, m),
         lengths,
+        arguments.vector("centre", data["centre"], n + m) if "centre" in data else None,
+        arguments.flag("rigid", data.get("rigid", False)),
     )
     width = n + m * (tube.steady is not None)
     found = (

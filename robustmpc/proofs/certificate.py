@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.exact import Exact
 from lmi.formulations.data import Design, DualPoint, Specification
-from robustmpc.proofs import bounds, variants
+from robustmpc.proofs import bounds, equilibria, variants
 from robustmpc.proofs.exact import Family, Judge, Number, largest_entry
 from robustmpc.proofs.problem import prepared
 from robustmpc.proofs.report import Condition, Report
 
-#: The relative tolerance of the two equalities, u = K·x and the set-point's equilibrium, which floats cannot hold.
-EQUALITY_TOLERANCE = 1e-10
+#: What u misses of K·x may use up this share of a limit's room, or of the root of the cost bound.
+_INPUT_CHARGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,10 @@ class Certificate:
                 detail(k) if detail else "",
             )
             worst[name] = min(worst.get(name, found), found, key=lambda c: (c.holds, c.margin))
-        conditions = [*worst.values(), *(Condition(*pair) for pair in _premises(self))]
+        premises = dict(_premises(self))
+        if premises.get("u = Kx"):
+            premises["u = Kx"] = _is_harmless(self)
+        conditions = [*worst.values(), *(Condition(*pair) for pair in premises.items())]
         if self.lower_bound is not None:
             conditions.append(_lower_bound(self, exact))
         return Report(tuple(conditions), certificate=self)
@@ -171,13 +175,33 @@ def _premises(certificate: Certificate) -> Iterator[tuple[str, bool]]:
     shared, x = prepared(spec), certificate.state - spec.x_centre
     error, size = certificate.u - spec.u_centre - K @ x, np.abs(spec.u_centre) + np.abs(K) @ np.abs(x)
     if not spec.free_move:
-        yield "u = Kx", bool((np.abs(error) <= EQUALITY_TOLERANCE * size).all())
+        yield "u = Kx", bool((np.abs(error) <= equilibria.TOLERANCE * size).all())
     if spec.disturbance is not None:
         yield "the disturbance leaves room in the limits", shared.has_room and certificate.design.level > 0
+    elif not shared.has_room:
+        yield "set-point inside the limits", False
     yield "P symmetric", all((P == P.T).all() for P in certificate.design.lyapunov)
     yield "Q and R semidefinite", shared.weights_semidefinite
     if spec.drift is None and (shared.centred or spec.disturbance is not None):
-        yield "set-point is an equilibrium", is_equilibrium(spec)
+        yield "set-point is an equilibrium", shared.at_equilibrium
+
+
+def _is_harmless(certificate: Certificate) -> bool:
+    """Charge what u misses of K·x to the limits and the cost. A large K whose terms cancel then earns nothing."""
+    spec, design, channels = certificate.specification, certificate.design, certificate.specification.channels
+    if not np.isfinite(largest_entry(design.K, *design.lyapunov, certificate.u, certificate.state)):
+        return False
+    deviation = Exact.of(certificate.state) - spec.x_centre
+    error = (Exact.of(certificate.u) - spec.u_centre - design.K @ deviation).rounded()
+    pushes = np.array([B @ error for _, B, _ in spec.vertices]).T
+    if channels is not None:
+        pushes = np.hstack([pushes, channels.H * np.linalg.norm(channels.Cu @ error)])
+    for limit in spec.limits:
+        moved = limit.C @ (error[:, None] if limit.signal == "input" else pushes)
+        if not (np.abs(moved).max(axis=1) <= _INPUT_CHARGE * limit.radii(spec.x_centre, spec.u_centre)).all():
+            return False
+    spent = error @ spec.input_weight @ error + max(np.abs((P @ pushes * pushes).sum(0)).max() for P in design.lyapunov)
+    return bool(spent <= _INPUT_CHARGE**2 * design.level)
 
 
 def _lower_bound(certificate: Certificate, exact: bool) -> Condition:
@@ -193,19 +217,3 @@ def _lower_bound(certificate: Certificate, exact: bool) -> Condition:
         return Condition("lower bound", False, detail=f"the dual point does not prove {claimed:.7g}")
     within = f", so this one is optimal to within {level / claimed - 1:.1e}" if claimed > 0 else ""
     return Condition("lower bound", True, detail=f"no design has a cost bound below {claimed:.7g}{within}")
-
-
-def equilibrium_equations(spec: Specification) -> tuple[Array, Array, Array]:
-    """Return (F, G, W) such that F·x + G·u + W·w = 0 where (x, u, w) stays put whatever the uncertainty does."""
-    rows = [(A - np.eye(len(A)), B, Bw) for A, B, Bw in spec.vertices]
-    if spec.channels is not None:
-        rows.append((spec.channels.Cx, spec.channels.Cu, spec.channels.Cw))
-    F, G, W = (np.vstack(parts) for parts in zip(*rows, strict=True))
-    return F, G, W
-
-
-def is_equilibrium(spec: Specification) -> bool:
-    rows = np.hstack(equilibrium_equations(spec))
-    w = np.zeros(spec.vertices[0].Bw.shape[1]) if spec.disturbance is None else spec.disturbance.centre
-    point = np.concatenate([spec.x_centre, spec.u_centre, w])
-    return bool((np.abs(rows @ point) <= EQUALITY_TOLERANCE * (np.abs(rows) @ np.abs(point))).all())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import EPS, Array
 from robustmpc.proofs.report import Condition
 from robustmpc.systems.max_affine import MaxAffineSystem
 
@@ -22,8 +22,11 @@ def is_growth_rate(system: MaxAffineSystem, rate: float, offsets: Array, prices:
             for i, lag, weight in branch.terms:
                 flows[i] += price * weight
                 lags += price * weight * lag
-    errors = (excess, abs(constant - rate))
-    return bool(max(errors) <= TOLERANCE * abs(rate) and max(np.abs(flows).max(), abs(lags - 1)) <= TOLERANCE)
+    # What the prices leave on a node is charged at the most that two events of one round can lie apart.
+    span = sum(max(abs(branch.constant) for branch in own) + abs(rate) for own in system.branches)
+    missed = abs(constant - rate) + np.abs(flows).sum() * span + abs((lags - 1) * rate)
+    rounding = 8 * EPS * np.abs(offsets).max()
+    return bool(max(excess + rounding, missed) <= TOLERANCE * abs(rate))
 
 
 def growth_conditions(system: MaxAffineSystem) -> list[Condition]:

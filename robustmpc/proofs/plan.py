@@ -13,6 +13,7 @@ import numpy as np
 from lmi.arrays import EPS, Array
 from lmi.exact import Exact
 from lmi.precise import Precise, rounded, solve
+from robustmpc.proofs.sizes import Scale
 from robustmpc.proofs.stage import Window
 from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Ellipsoid, Polytope
@@ -21,6 +22,10 @@ from robustmpc.systems.sets import Ellipsoid, Polytope
 FEASIBILITY = 1e-8
 #: The last state counts as the origin within this share of each state's largest terms along the plan.
 ARRIVAL = 1e-10
+#: Large numbers that cancel must earn nothing, so neither tolerance exceeds this share of the problem's own `Sizes`.
+CEILING = 1e-6
+#: A plan whose terms are this many times the problem's own is not rolled in floats.
+_MODERATE = 1e5
 #: A plan counts as optimal within this share of its own cost.
 OPTIMALITY = 1e-6
 _ZERO_COST = 1e-24  # a cost below this share of its terms is 0
@@ -38,12 +43,23 @@ class Prices(NamedTuple):
     terminal: Any
 
 
+class Sizes(NamedTuple):
+    """From the problem alone: the size of each row of a stage, and of each terminal face or each last state."""
+
+    rows: Array
+    terminal: Array
+
+
 class Given(NamedTuple):
-    """The state, the known disturbances, and the room of each row at each stage."""
+    """The state, the known disturbances, and the room of each row at each stage.
+
+    `sizes` is for a window whose coordinates are not the user's own.
+    """
 
     state: Array
     disturbances: Array
     room: Array
+    sizes: Callable[[], Sizes] | None = None
 
 
 def _floats(values: Any) -> Array:
@@ -66,6 +82,7 @@ class Checker:
         self._R, self._R_root = self.number(stage.R), np.linalg.inv(np.linalg.cholesky(stage.R)).T
         weights = (stage.now, stage.ahead, stage.difference, window.terminal_cost)
         self._weights = [self.number(W) if W is not None and W.any() else None for W in weights]
+        self.scale = Scale(window.systems[0], stage, len(self.systems))
         self._counted = np.append(float(window.first_difference), np.ones(len(self.systems) - 1))[:, None]
 
     @cached_property
@@ -114,7 +131,15 @@ class Checker:
         room = np.abs(self.window.stage.room)
         # A limit through the origin has no size of its own, so it takes the largest along the plan.
         sizes = np.where(room > 0, sizes + room, sizes.max(axis=0))
-        return given.room - np.concatenate([x[:-1], u, x[1:], w], axis=1) @ self.window.stage.rows.T, sizes, produced
+        if not isinstance(states, Exact):
+            return (
+                given.room - np.concatenate([x[:-1], u, x[1:], w], axis=1) @ self.window.stage.rows.T,
+                sizes,
+                produced,
+            )
+        on_x, on_u, on_next, on_w = (Exact.of(part).T for part in self._on)
+        values = states[:-1] @ on_x + Exact.of(inputs) @ on_u + states[1:] @ on_next + w @ on_w
+        return given.room - values.rounded(), sizes, produced
 
     def cost(self, states: Any, inputs: Any) -> tuple[float, list[Any]]:
         """Return the cost, and half its gradient in each stage's x, u and x⁺, and in the last state."""
@@ -161,21 +186,45 @@ class Checker:
 
     def _slack_if_feasible(self, given: Given, states: Any, inputs: Array) -> Array | None:
         stage, region, x = self.window.stage, self.window.terminal_set, _floats(states)
-        slack, sizes, produced = self.slack(given, x, inputs)
-        inside: Any = (slack >= -FEASIBILITY * sizes).all() and (
-            (inputs >= stage.u_lower) & (inputs <= stage.u_upper)
-        ).all()
-        if not (inside and produced.max() < np.inf):
+        slack, terms, produced = self.slack(given, states, inputs)
+        within_box = ((inputs >= stage.u_lower) & (inputs <= stage.u_upper)).all()
+        if not (within_box and produced.max() < np.inf and (slack >= -FEASIBILITY * terms).all()):
             return None
+        excess, allowed = np.zeros(0), np.zeros(0)
         if isinstance(region, Polytope):
-            terms = np.where(region.b != 0, np.abs(region.A) @ np.abs(x[-1]), np.abs(region.A) @ produced.max(axis=0))
-            inside = (region.A @ x[-1] - region.b <= FEASIBILITY * (terms + np.abs(region.b))).all()
+            excess = _floats(self.number(region.A) @ states[-1]) - region.b
+            own = np.where(region.b != 0, np.abs(region.A) @ np.abs(x[-1]), np.abs(region.A) @ produced.max(axis=0))
+            allowed = FEASIBILITY * (own + np.abs(region.b))
         elif isinstance(region, Ellipsoid):
             last = Exact.of(states[-1])
-            inside = (last @ region.P @ last).fraction() <= region.level * (1 + 2 * FEASIBILITY)
+            if (last @ region.P @ last).fraction() > region.level * (1 + 2 * FEASIBILITY):
+                return None
         elif region is not None:
-            inside = (np.abs(x[-1]) <= ARRIVAL * np.maximum(produced.max(axis=0), np.abs(x[0]))).all()
-        return slack if inside else None
+            excess, allowed = np.abs(x[-1]), ARRIVAL * np.maximum(produced.max(axis=0), np.abs(x[0]))
+        if not (excess <= allowed).all():
+            return None
+        # Floats leave a doubt that grows with the plan's terms. The ceiling has to cover that too.
+        doubt = 0.0 if self.precise else 16 * EPS / FEASIBILITY
+        on_rows, at_end = doubt * FEASIBILITY * terms - slack, excess + doubt * allowed
+        if on_rows.max(initial=0) <= 0 and at_end.max(initial=0) <= 0:
+            return slack
+        sizes = self._sizes(given) if given.sizes is None else given.sizes()
+        return slack if (on_rows <= CEILING * sizes.rows).all() and (at_end <= CEILING * sizes.terminal).all() else None
+
+    def _start(self, given: Given) -> Array:
+        """Return the given state, and beside it the most that a known disturbance adds to a state."""
+        pushed = np.abs(self.window.systems[0].Bw) @ np.abs(given.disturbances).max(axis=0)
+        return given.state + np.copysign(pushed, given.state)
+
+    def _sizes(self, given: Given) -> Sizes:
+        stage, region, start = self.window.stage, self.window.terminal_set, self._start(given)
+        limits, on_w = np.hsplit(stage.rows, [2 * self.n + self.m])
+        rows = self.scale.of_limits(limits, stage.room, start) + np.abs(given.disturbances) @ np.abs(on_w).T
+        rows = rows + np.abs(given.room - stage.room)  # a softened limit
+        if isinstance(region, Polytope):
+            faces = np.pad(region.A, ((0, 0), (self.n + self.m, 0)))
+            return Sizes(rows, self.scale.of_limits(faces, region.b, start))
+        return Sizes(rows, self.scale.signals(start)[0] if region == "origin" else np.zeros(0))
 
     def optimal_cost(self, given: Given, states: Any, inputs: Array, prices: Prices, *, steered: bool) -> float | None:
         """Return the plan's cost if it is feasible and the prices show it to be optimal.
@@ -264,3 +313,19 @@ class Checker:
             else:
                 lower[j] = max(lower[j], np.nextafter(end, -np.inf))
         return lower, upper
+
+
+def keeps_limits(window: Window, given: Given, inputs: Array) -> bool:
+    """Return whether inputs from anywhere, such as a file, keep the limits.
+
+    They are rolled exactly. An unstable plant amplifies the rounding of inputs that were found in floats, so floats
+    may roll them too, if no step can then be wrong by more than 1e-10 of the problem's own sizes.
+    """
+    if not (np.isfinite(inputs).all() and np.isfinite(given.state).all()):
+        return False
+    exact, floats = Checker(window, precise=True), Checker(window)
+    states = floats.roll(given, inputs)
+    moderate = (floats.slack(given, states, inputs)[2] <= _MODERATE * floats.scale.signals(given.state)[0]).all()
+    if moderate and floats.is_feasible(given, states, inputs):
+        return True
+    return exact.is_feasible(given, exact.roll(given, inputs), inputs)

@@ -8,6 +8,7 @@ import numpy as np
 from lmi.arrays import EPS, Array
 from lmi.formulations import shares
 from lmi.formulations.data import Limit, Specification
+from robustmpc.proofs.equilibria import is_held
 from robustmpc.proofs.exact import Number, largest_entry, semidefinite_lift
 
 
@@ -58,6 +59,21 @@ def _radii(limit: Limit, spec: Specification) -> tuple[Array, Array]:
     return np.maximum(low, 0.0), np.maximum(high, 0.0)
 
 
+def equilibrium_equations(spec: Specification) -> tuple[Array, Array, Array]:
+    """Return (F, G, W) such that F·x + G·u + W·w = 0 where (x, u, w) stays put whatever the uncertainty does."""
+    rows = [(A - np.eye(len(A)), B, Bw) for A, B, Bw in spec.vertices]
+    if spec.channels is not None:
+        rows.append((spec.channels.Cx, spec.channels.Cu, spec.channels.Cw))
+    F, G, W = (np.vstack(parts) for parts in zip(*rows, strict=True))
+    return F, G, W
+
+
+def is_equilibrium(spec: Specification) -> bool:
+    F, G, W = equilibrium_equations(spec)
+    w = np.zeros(W.shape[1]) if spec.disturbance is None else spec.disturbance.centre
+    return is_held(np.hstack([F, W]), np.append(spec.x_centre, w), G, spec.u_centre)
+
+
 class Prepared:
     """What the checks of one problem share, however many steps they check."""
 
@@ -87,6 +103,7 @@ class Prepared:
             + 16
         )
         self.centred = bool(spec.x_centre.any() or spec.u_centre.any())
+        self.at_equilibrium = not (self.centred or spec.disturbance) or is_equilibrium(spec)
 
     def numbers(self, spec: Specification, number: Number) -> Numbers:
         if number not in self._numbers:

@@ -13,7 +13,7 @@ from lmi.precise import rounded
 from robustmpc.proofs import terminal
 from robustmpc.proofs.exact import semidefinite_lift
 from robustmpc.proofs.modes import growth, reach
-from robustmpc.proofs.plan import Checker, Given
+from robustmpc.proofs.plan import Given, keeps_limits
 from robustmpc.proofs.report import Condition, Report
 from robustmpc.proofs.stage import Stage, TerminalSet, Window
 from robustmpc.systems.sets import Polytope
@@ -183,8 +183,6 @@ def _feasibility(proof: QPCertificate) -> Condition:
     assert proof.state is not None and proof.inputs is not None
     w = np.zeros((proof.horizon, proof.vertices[0].Bw.shape[1]))
     given = Given(proof.state, w, np.tile(proof.stage.room, (proof.horizon, 1)))
-    for precise in (False, True):
-        checker = Checker(proof.window(proof.time), precise=precise)
-        if checker.is_feasible(given, checker.roll(given, proof.inputs), proof.inputs):
-            return Condition("feasible at x0", True)
+    if keeps_limits(proof.window(proof.time), given, proof.inputs):
+        return Condition("feasible at x0", True)
     return Condition("feasible at x0", False, None, proof.state, "the plan's inputs do not keep the limits")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import Array, diagonal_scale
 from lmi.formulations.data import Vertex
 from lmi.precise import Precise, rounded, solve, whitening
-from lmi.riccati import PRECISE_STATES
+from lmi.riccati import PRECISE_STATES, state_weights
 from robustmpc.proofs.exact import Number
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
@@ -46,6 +46,13 @@ class Stage:
         total, change = following.T @ self.ahead @ following + own, following - np.eye(n, n + m)
         total = total + change.T @ self.difference @ change if difference else total
         return (total + total.T) * 0.5
+
+    def natural_units(self, vertex: Vertex) -> Array:
+        """Return the size of each state and input that costs 1 within a few steps. It follows a change of units."""
+        n, weight = len(vertex.A), self.weight(vertex)
+        states = state_weights(vertex.A, vertex.B, weight[:n, :n], weight[n:, n:])
+        inputs = np.diag(weight)[n:] + states @ vertex.B**2
+        return 1 / diagonal_scale(np.diag(np.concatenate([states, inputs])))
 
     @cached_property
     def all_limits(self) -> tuple[Array, Array, list[str]]:

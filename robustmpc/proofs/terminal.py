@@ -10,7 +10,7 @@ from lmi.exact import Exact, is_positive
 from lmi.formulations.data import Vertex
 from lmi.precise import Precise
 from lmi.riccati import PRECISE_STATES
-from robustmpc.proofs import polytope
+from robustmpc.proofs import polytope, reach
 from robustmpc.proofs.exact import Family, Judge, Number, largest_entry, semidefinite_lift, sized
 from robustmpc.proofs.modes import growth
 from robustmpc.proofs.polytope import TOLERANCE, Rows
@@ -62,15 +62,25 @@ class Loop:
     def limit_rows(self) -> Rows:
         rows, room, _ = self.limits(sized)
         values, terms = rows.reshape(2, -1, self.K.shape[1])
-        return Rows(values, terms, room)
+        return Rows(values, terms, room, lambda chosen: _flat(self.limits(Exact.of)[0])[chosen], np.abs(room))
 
     def image_rows(self, region: Polytope) -> Rows:
         values, terms = (sized(region.A[None]) @ self.matrices(sized)).reshape(2, -1, region.n_x)
-        return Rows(values, terms, np.tile(region.b, len(self.vertices)))
+        room = np.tile(region.b, len(self.vertices))
+
+        def exact(chosen: Array) -> Exact:
+            stages, faces = np.divmod(chosen, len(region.b))
+            return (Exact.of(region.A[faces]) @ self.matrices(Exact.of))[stages, np.arange(len(chosen))]
+
+        return Rows(values, terms, room, exact, room)
 
     def judge(self, write: Any, *data: Any) -> Judge:
         largest = largest_entry(self._A, self._B, self.K, self.stage.rows, *self._weights, *data)
         return Judge(write, 6 * sum(self.K.shape) + 24, largest)
+
+
+def _flat(stack: Exact) -> Exact:
+    return Exact(stack.integers.reshape(-1, stack.shape[-1]), stack.exponent)
 
 
 def decrease(loop: Loop, P: Array, region: Region) -> Condition:
@@ -127,8 +137,8 @@ def _inside(region: Region, direction: Array) -> Array:
     if isinstance(region, Ellipsoid):
         return direction * np.sqrt(region.level / (direction @ region.P @ direction)) / 2
     for x in (direction, -direction):
-        if region is not None and (reach := region.A @ x).max() > 0:
-            x = x * (region.b[reach > 0] / reach[reach > 0]).min() / 2
+        if region is not None and (values := region.A @ x).max() > 0:
+            x = x * (region.b[values > 0] / values[values > 0]).min() / 2
         if x.any():
             return x
     return direction
@@ -169,7 +179,7 @@ def _on_polytope(region: Polytope, limits: Rows, found: Multipliers | None) -> _
         return _Finding(True)
     if found is None:
         return _Finding(None)
-    if (margin := float(polytope.margins(region, limits, found).min())) >= -TOLERANCE:
+    if (margin := float(polytope.margins(reach.Region.of(region), limits, found).min())) >= -TOLERANCE:
         return _Finding(True, margin)
     if found.witness is not None and (broken := polytope.breaks(region, limits, found.witness)) is not None:
         return _Finding(False, broken[1], found.witness, broken[0])
@@ -215,12 +225,12 @@ def _on_ellipsoid(loop: Loop, region: Ellipsoid, limits: Rows) -> _Finding:
     failing = [j * count + k for j in range(len(loop.vertices)) if (k := judge.failing(j)) is not None]
     failing += np.flatnonzero(limits.room < 0).tolist()
     half = _half(region)
-    reach = np.linalg.norm(limits.rows @ half, axis=1)
-    shares = (limits.room - reach) / np.maximum(np.maximum(np.abs(limits.room), reach), 1e-300)
+    extent = np.linalg.norm(limits.rows @ half, axis=1)
+    shares = (limits.room - extent) / np.maximum(np.maximum(np.abs(limits.room), extent), 1e-300)
     if not failing:
         return _Finding(True, float(shares.min()))
     k = int(shares.argmin()) if shares.min() < -10 * TOLERANCE else failing[0]
-    return _Finding(False, float(shares[k]), half @ (limits.rows[k] @ half) / (reach[k] or 1.0), k)
+    return _Finding(False, float(shares[k]), half @ (limits.rows[k] @ half) / (extent[k] or 1.0), k)
 
 
 def _half(region: Ellipsoid) -> Array:

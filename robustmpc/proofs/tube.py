@@ -6,24 +6,31 @@ is invariant, under the disturbance too, if it implies the row that follows each
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.errors import SolverError
+from lmi.exact import Exact
 from lmi.formulations.data import Bound, Vertex
 from lmi.precise import Precise, rounded
-from robustmpc.proofs.plan import Given
+from robustmpc.proofs.equilibria import exact_basis
+from robustmpc.proofs.plan import Given, Sizes
 from robustmpc.proofs.polytope import Rows
+from robustmpc.proofs.reach import Region
 from robustmpc.proofs.response import Source, largest_effect, support
+from robustmpc.proofs.sizes import Scale
 from robustmpc.proofs.stage import Stage, Window
+from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Polytope
 
 #: A steady state stays this share of its room inside each limit, which lets the chains end.
 STEADY_MARGIN = 1e-5
 #: Under a disturbance, a plan's limits close in by up to this share, so that rounding cannot make the next infeasible.
 _SPARE = 2e-7
+_DUST = 1e-60  # what high precision leaves of a zero, as a share of its terms
 
 
 class Observer(NamedTuple):
@@ -59,7 +66,11 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """A controller's data. `lengths` has that of each limit's chain; None means that a plan ends at a steady state."""
+    """A controller's data. `lengths` has that of each limit's chain; None means that a plan ends at a steady state.
+
+    With a `centre`, plans count on the middle of the disturbance, under which that (x, u) stays put, and the steady
+    states are measured from it. A `rigid` tube starts each plan where the last one led, as one with an observer does.
+    """
 
     vertex: Vertex
     stage: Stage
@@ -71,6 +82,25 @@ class Tube:
     observer: Observer | None = None
     steady: Steady | None = None
     lengths: Array | None = None
+    centre: Array | None = None
+    rigid: bool = False
+
+    @property
+    def follows_plan(self) -> bool:
+        return self.rigid or self.observer is not None
+
+    @property
+    def load(self) -> Array:
+        """The disturbance that plans count on."""
+        if self.centre is None or self.disturbance is None:
+            return np.zeros(self.vertex.Bw.shape[1])
+        return self.disturbance.centre
+
+    @property
+    def unforeseen(self) -> Bound | None:
+        """The bound on the rest of the disturbance."""
+        bound = self.disturbance
+        return None if bound is None else replace(bound, centre=bound.centre - self.load)
 
 
 class Tightening:
@@ -84,6 +114,8 @@ class Tightening:
         self._loop = Precise(A) + Precise(B) @ tube.gain
         self._first = Precise(self._on_x) + Precise(self._on_u) @ tube.gain + self._on_next @ self._loop
         self._following, self._rows, self._increments = self._first, list[Array](), list[Array]()
+        self._chain: list[Precise] = []
+        self.scale = Scale(tube.vertex, tube.stage, tube.horizon)
 
     @cached_property
     def _error_loop(self) -> Precise:
@@ -101,7 +133,7 @@ class Tightening:
     @cached_property
     def errors(self) -> Errors:
         """How the true state strays from the plan."""
-        (_, _, Bw), bound, observer = self.tube.vertex, self.tube.disturbance, self.tube.observer
+        (_, _, Bw), bound, observer = self.tube.vertex, self.tube.unforeseen, self.tube.observer
         if observer is None:
             return Errors(np.eye(self.n), self._first, self._loop, [(Precise(Bw), bound)] if bound else [], None)
         (error, estimate), own = self._errors(), np.eye(self.n, len(observer.L))
@@ -121,66 +153,118 @@ class Tightening:
     @cached_property
     def _direct(self) -> Array:
         """What a disturbance adds to a limit on the next state at once."""
-        bound, Bw = self.tube.disturbance, self.tube.vertex.Bw
+        bound, Bw = self.tube.unforeseen, self.tube.vertex.Bw
         return np.zeros(len(self.room)) if bound is None else support(rounded(self._on_next @ Precise(Bw)), bound)
 
     def _extend(self, count: int) -> None:
-        bound = self.tube.disturbance if self.tube.observer is None else None
+        bound = None if self.tube.follows_plan else self.tube.unforeseen
         while len(self._rows) < count:
+            self._chain.append(self._following)
             self._rows.append(rounded(self._following))
             felt = None if bound is None else support(rounded(self._following @ self.tube.vertex.Bw), bound)
             self._increments.append(np.zeros(len(self.room)) if felt is None else felt)
             self._following = self._following @ self._loop
 
     @cached_property
+    def basis(self) -> Exact | None:
+        """The steady states in high precision. None if the tube's basis is not a rounding of theirs."""
+        if self.tube.steady is None:
+            return Exact.of(np.zeros((self.n + self.m, 0)))
+        return exact_basis(self.tube.vertex, self.tube.steady.basis, self.scale.units)
+
+    def _at_rest(self, points: Exact) -> Exact:
+        """Return each limit's value at steady states (x, u)."""
+        return (Exact.of(self.limits[:, : self.n + self.m]) @ points) + self._on_next @ points[: self.n]
+
+    @cached_property
+    def _exact_on_steady(self) -> Exact:
+        if self.basis is None:
+            raise SolverError("the steady states are undecided: they are not determined to high precision")
+        found, terms = self._at_rest(self.basis), np.abs(self.basis.rounded())
+        return found * (np.abs(found.rounded()) > _DUST * np.abs(self.limits) @ np.vstack([terms, terms[: self.n]]))
+
+    @cached_property
     def on_steady(self) -> Array:
         """Each limit's value at a steady state, as a row on θ."""
-        if self.tube.steady is None:
-            return np.zeros((len(self.room), 0))
-        basis = self.tube.steady.basis
-        return rounded(Precise(self.limits) @ np.vstack([basis, basis[: self.n]]))
+        return self._exact_on_steady.rounded()
 
     @cached_property
     def centred_room(self) -> Array:
-        return self.room if self.tube.steady is None else self.room - self.on_steady @ self.tube.steady.anchor
+        """Each limit's room at the anchor."""
+        room, steady, centre = Exact.of(self.room), self.tube.steady, self.tube.centre
+        room = room if centre is None else room - self._at_rest(Exact.of(centre))
+        return (room if steady is None else room - self._exact_on_steady @ steady.anchor).rounded()
+
+    @cached_property
+    def typical_distance(self) -> float:
+        """How far the limits lie from the origin, in natural units."""
+        distances = np.abs(self.scale.distances)
+        return float(np.median(distances[distances > 0])) if distances.any() else 1.0
+
+    @cached_property
+    def limit_sizes(self) -> Array:
+        """Each limit's size in the user's data. An anchor can lie anywhere, so the room at it has no say."""
+        return np.where(self.room != 0, np.abs(self.room), self.typical_distance * self.scale.lengths)
 
     def rooms(self, count: int) -> Array:
         """Return each limit's room at so many stages, measured from the anchor."""
-        if self.tube.observer is not None or self.tube.disturbance is None:
+        if self.tube.follows_plan or self.tube.disturbance is None:
             return np.tile(self.centred_room - self.worst, (count, 1))
         self._extend(count)
         given_up = self._direct + np.cumsum([0 * self.room, *self._increments[: count - 1]], axis=0)
         ramp = np.minimum(np.arange(1, count + 1) / (self.tube.horizon + 1), 1)[:, None]
         return self.centred_room - given_up - _SPARE * ramp * np.maximum(self.centred_room - self.worst, 0)
 
-    def _links(self, places: Array, limits: Array) -> tuple[Array, Array]:
+    def _links(self, places: Array, limits: Array) -> Rows:
+        """Return rows on (x - its steady state, θ). A place of -1 is a limit on the steady state alone."""
         count = int(places.max(initial=0)) + 1
         self._extend(count)
-        rows = np.hstack([np.array(self._rows[:count])[places, limits], self.on_steady[limits]])
-        return rows, self.rooms(self.tube.horizon + count)[self.tube.horizon + places, limits]
+        chains = np.array([*self._rows[:count], 0 * self._on_x])
+        rows = np.hstack([chains[places, limits], self.on_steady[limits]])
+        steady_room = (1 - STEADY_MARGIN) * (self.centred_room - self.worst)
+        room = np.vstack([self.rooms(self.tube.horizon + count)[self.tube.horizon :], steady_room])[places, limits]
 
-    def region(self, lengths: Array | None) -> Polytope | None:
+        def exact(chosen: Array) -> Exact:
+            links = [
+                self._exact_link(place, limit) for place, limit in zip(places[chosen], limits[chosen], strict=True)
+            ]
+            return Exact.stacked(links) if links else Exact.of(rows[:0])
+
+        return Rows(rows, np.abs(rows), room, exact, np.minimum(np.abs(room), self.limit_sizes[limits]))
+
+    def _exact_link(self, place: int, limit: int) -> Exact:
+        own = Exact.of(np.zeros(self.n)) if place < 0 else Exact.of(self._chain[place].row(limit))[0]
+        return Exact.joined([own, self._exact_on_steady[limit]])
+
+    def _faces(self, lengths: Array | None) -> tuple[Array, Array]:
+        """Return the place in its chain, and the limit, of each face that can bind."""
+        lengths = np.zeros(len(self.room), int) if lengths is None else lengths
+        places, limits = np.nonzero(np.arange(lengths.max(initial=0))[:, None] < lengths)
+        felt = np.flatnonzero(self.on_steady.any(axis=1))
+        places, limits = np.append(places, np.full(len(felt), -1)), np.append(limits, felt)
+        found = self._links(places, limits)
+        live = found.rows.any(axis=1) | (found.room < 0)
+        return places[live], limits[live]
+
+    def region(self, lengths: Array | None) -> Region | None:
         """Return the terminal set, on the last state's distance from the steady state and on θ."""
-        count = self.on_steady.shape[1]
-        if lengths is None:
-            rows, room = np.vstack([sign * np.eye(self.n, self.n + count) for sign in (1, -1)]), np.zeros(2 * self.n)
-        else:
-            places, limits = np.nonzero(np.arange(lengths.max(initial=0))[:, None] < lengths)
-            rows, room = self._links(places, limits)
-        felt = self.on_steady.any(axis=1)
-        rows = np.vstack([rows, np.pad(self.on_steady[felt], ((0, 0), (self.n, 0)))])
-        room = np.append(room, (1 - STEADY_MARGIN) * (self.centred_room - self.worst)[felt])
-        live = rows.any(axis=1) | (room < 0)
-        return Polytope(rows[live], room[live]) if live.any() else None
+        rows, _, room, exact, _ = self._links(*self._faces(lengths))
+        if lengths is None:  # nothing is asked of this one's exact faces
+            at_rest = np.eye(self.n, rows.shape[1])
+            rows, room = np.vstack([at_rest, -at_rest, rows]), np.append(np.zeros(2 * self.n), room)
+        largest = np.full(rows.shape[1], LARGEST)
+        if self.tube.steady is not None:
+            largest[self.n :] /= np.abs(self.tube.steady.basis).max(axis=0)
+        return Region(rows, room, exact, largest) if len(room) else None
 
     def next_links(self, lengths: Array) -> Rows:
-        rows, room = self._links(lengths, np.arange(len(lengths)))
-        return Rows(rows, np.abs(rows), room)
+        return self._links(lengths, np.arange(len(lengths)))
 
     def window(self, lengths: Array | None) -> Window:
         """Return a step's problem. Every limit is a row, whose room `given` sets stage by stage."""
         tube, n, m = self.tube, self.n, self.m
-        (A, B, _), region, names = tube.vertex, self.region(lengths), tuple(self.names)
+        (A, B, _), names, faces = tube.vertex, tuple(self.names), self.region(lengths)
+        region = None if faces is None else Polytope(faces.A, faces.b)
         if tube.steady is None:
             free = np.full(m, np.inf)
             stage = replace(tube.stage, u_lower=-free, u_upper=free, rows=self.limits, room=self.room, names=names)
@@ -204,13 +288,30 @@ class Tightening:
     def _staged_room(self) -> Array:
         return self.rooms(self.tube.horizon)
 
+    def steady_point(self, theta: Array) -> Array:
+        """Return the steady (x, u) of a θ."""
+        steady, centre = self.tube.steady, self.tube.centre
+        assert steady is not None
+        return steady.basis @ (steady.anchor + theta) + (0.0 if centre is None else centre)
+
     def given(self, x: Array, wanted: Array | None = None) -> Given:
         """Return the data of a step from a state, towards the steady state of the wanted θ."""
-        steady, horizon = self.tube.steady, self.tube.horizon
-        if steady is None or wanted is None:
-            return Given(x, np.zeros((horizon, 0)), self._staged_room)
-        state = np.append(x - steady.basis[: self.n] @ (steady.anchor + wanted), wanted)
-        return Given(state, np.zeros((horizon, self.n)), self._staged_room)
+        horizon, sizes = self.tube.horizon, partial(self._sizes, x)
+        if self.tube.steady is None or wanted is None:
+            return Given(x, np.zeros((horizon, 0)), self._staged_room, sizes)
+        state = np.append(x - self.steady_point(wanted)[: self.n], wanted)
+        return Given(state, np.zeros((horizon, self.n)), self._staged_room, sizes)
+
+    @cached_property
+    def _owners(self) -> Array:
+        return self._faces(self.tube.lengths)[1]
+
+    def _sizes(self, x: Array) -> Sizes:
+        rows = self.limit_sizes + (np.abs(self._on_x) + np.abs(self._on_next)) @ np.abs(x)
+        if self.tube.lengths is not None:
+            return Sizes(rows, rows[self._owners])
+        states = self.scale.signals(x, self.typical_distance)[0]
+        return Sizes(rows, np.concatenate([states, states, rows[self._owners]]))
 
 
 def _diagonal(first: Array, second: Array) -> Array:

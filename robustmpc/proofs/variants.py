@@ -66,7 +66,9 @@ def first_move(
         signal = number(limit.C[None]) @ (data.on_u if limit.signal == "input" else data.next) @ point
         name, spread = f"{limit.name} at the first move", _through_channels(spec, limit, state, u)
         if limit.euclidean:
-            radius = number(np.full((1, 1, 1), max(limit.upper[0] - 2 * np.linalg.norm(spread), 0)))
+            upper, taken = (np.full((1, 1, 1), value) for value in (limit.upper[0], 2 * np.linalg.norm(spread)))
+            radius = number(upper) + number(-taken)
+            yield Family(name, number(upper), number(taken), False)
             yield Family(name, radius * radius, signal.mT @ signal, False)
             continue
         for sign, side in ((1.0, limit.upper), (-1.0, limit.lower)):

@@ -7,13 +7,13 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.deadline import NEVER, Deadline
 from lmi.errors import SolverError
-from robustmpc.systems.sets import Multipliers, Polytope
+from robustmpc.systems.sets import Multipliers, Polytope, round_coordinates
 
-_RANK_TOLERANCE = 1e-13
 #: The programs look no further than this many times the set's own size, so that each has a point to show.
 _HORIZON = 1e6
 _MATCHED = 1e-13  # of its terms: what weights may leave of a row
 _REFINEMENTS = 2
+_NEAR = 1e-9
 _CLEARLY_BROKEN = 1e-3
 _ITERATIONS = 20_000
 _OPTIONS: dict[str, Any] = {
@@ -34,26 +34,6 @@ class Reach(NamedTuple):
     state: Array
     faces: Array
     weights: Array
-
-
-def round_coordinates(rows: Array, room: Array) -> Array:
-    """Return T such that the set looks like a unit ball in x = T·x̃. Directions that no row feels are left out."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shown = rows[room > 0] / room[room > 0, None]
-        columns = np.abs(shown).max(axis=0, initial=0)
-        # A face through the origin has no distance, so it takes its size from the states that the others measure.
-        cone = rows[(room == 0) & rows.any(axis=1)]
-        norms = np.nan_to_num(np.abs(cone / columns), posinf=0.0).max(axis=1)
-        shown = np.vstack([shown, cone / np.where(norms > 0, norms, np.abs(cone).max(axis=1))[:, None]])
-    columns = np.abs(shown).max(axis=0, initial=0)
-    if not columns.any():
-        return np.eye(rows.shape[1])
-    live = columns > 0
-    _, strengths, turn = np.linalg.svd(shown[:, live] / columns[live], full_matrices=False)
-    kept = strengths > _RANK_TOLERANCE * strengths[0]
-    T = np.zeros((len(columns), int(kept.sum())))
-    T[live] = (turn[kept].T / strengths[kept]) / columns[live, None]
-    return T / np.linalg.norm(shown @ T, axis=1).max()
 
 
 class Faces:
@@ -130,6 +110,12 @@ class Implier:
                 break
         used = max(int(np.flatnonzero(weights.any(axis=0)).max(initial=0)) + 1, 1)
         return Multipliers(faces[:, :used], weights[:, :used], witness)
+
+    def seems_implied(self, row: Array, room: float) -> bool:
+        """Return the linear program's own word on whether a limit holds on the set."""
+        return self._unseen(row, room) is None and self._faces.reach(row).value <= room + _NEAR * (
+            room or np.linalg.norm(row @ self._T)
+        )
 
     def _reach(self, row: Array, terms: Array, room: float) -> Reach:
         """A row that is itself a face, as most images of a maximal set's faces are, needs no program."""

@@ -9,8 +9,8 @@ from lmi.deadline import NEVER, Deadline
 from lmi.errors import SolverError
 from lmi.precise import Precise, rounded, solve
 from lmi.riccati import PRECISE_STATES
-from robustmpc.systems.faces import Faces, round_coordinates
-from robustmpc.systems.sets import Polytope
+from robustmpc.systems.faces import Faces
+from robustmpc.systems.sets import Polytope, round_coordinates
 
 #: The default cap on a maximal polytope's faces.
 MAX_FACES = 5000

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lmi.arrays import Array
 from robustmpc.systems import arguments
+
+_RANK_TOLERANCE = 1e-13
 
 
 class Polytope:
@@ -71,6 +75,26 @@ class Multipliers(NamedTuple):
     weights: Array
     witness: Array | None = None
 
-    def fits(self, region: Polytope, count: int) -> bool:
+    def fits(self, faces: int, count: int) -> bool:
         shaped = self.faces.ndim == 2 and self.faces.shape == self.weights.shape and len(self.faces) == count
-        return bool(shaped and ((self.faces >= 0) & (self.faces < len(region.b))).all())
+        return bool(shaped and ((self.faces >= 0) & (self.faces < faces)).all())
+
+
+def round_coordinates(rows: Array, room: Array) -> Array:
+    """Return T such that the set looks like a unit ball in x = T·x̃. Directions that no row feels are left out."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shown = rows[room > 0] / room[room > 0, None]
+        columns = np.abs(shown).max(axis=0, initial=0)
+        # A face through the origin has no distance, so it takes its size from the states that the others measure.
+        cone = rows[(room == 0) & rows.any(axis=1)]
+        norms = np.nan_to_num(np.abs(cone / columns), posinf=0.0).max(axis=1)
+        shown = np.vstack([shown, cone / np.where(norms > 0, norms, np.abs(cone).max(axis=1))[:, None]])
+    columns = np.abs(shown).max(axis=0, initial=0)
+    if not columns.any():
+        return np.eye(rows.shape[1])
+    live = columns > 0
+    _, strengths, turn = np.linalg.svd(shown[:, live] / columns[live], full_matrices=False)
+    kept = strengths > _RANK_TOLERANCE * strengths[0]
+    T = np.zeros((len(columns), int(kept.sum())))
+    T[live] = (turn[kept].T / strengths[kept]) / columns[live, None]
+    return T / np.linalg.norm(shown @ T, axis=1).max()

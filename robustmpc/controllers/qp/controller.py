@@ -12,7 +12,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, InputError, SolverError
+from lmi.errors import InfeasibleError, InputError
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.evidence import terminal_evidence
@@ -251,10 +251,7 @@ class QPMPC(ReadOnly):
             P = cost if isinstance(cost, np.ndarray) else P
             tube = Tube(vertex, self._stage, self.horizon, self._first_difference, P, K)
             most = None if region == "origin" else self._max_faces * (MAX_ROWS // MAX_FACES)
-            try:
-                return Planner(tube, self._posing, True, most, deadline)
-            except SolverError as error:
-                raise SolverError(f"{error}; terminal_set='origin' needs no such set") from None
+            return Planner(tube, self._posing, True, most, deadline)
 
     def _known(self, disturbances: Any) -> Array:
         shape = (self.horizon, self.system.n_w)

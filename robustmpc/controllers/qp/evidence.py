@@ -37,7 +37,7 @@ def terminal_evidence(
         loop, evidence = Loop(vertices, stage, K), None
         if implier is not None:
             evidence = SetEvidence(
-                implier.multipliers(*loop.image_rows(implier.region)), implier.multipliers(*loop.limit_rows())
+                implier.multipliers(*loop.image_rows(implier.region)[:3]), implier.multipliers(*loop.limit_rows()[:3])
             )
         outcomes = [
             condition.holds for condition in (decrease(loop, P, region), *set_conditions(loop, region, evidence))

@@ -1,5 +1,6 @@
 """The steps of a controller whose limits are tightened, whose target moves, or both."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, InputError, SolverError
+from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
 from robustmpc.controllers.qp.chains import chain_lengths
 from robustmpc.controllers.qp.dense_form import DenseForm
 from robustmpc.controllers.qp.horizon import Horizon, Solved
@@ -18,7 +19,7 @@ from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.qp.steady import inner_anchor, steady_states
 from robustmpc.proofs.plan import Given
 from robustmpc.proofs.tube import STEADY_MARGIN, Tightening, Tube
-from robustmpc.proofs.tube_certificate import TubeCertificate, terminal_set
+from robustmpc.proofs.tube_certificate import TubeCertificate, arrival_obstacle
 from robustmpc.systems import arguments
 from robustmpc.systems.forms import Form
 
@@ -55,21 +56,25 @@ class Planner:
     def __init__(self, tube: Tube, posing: Posing, tracks: bool, most_rows: int | None, deadline: Deadline) -> None:
         """`most_rows` caps the terminal set. With None, a plan ends at a steady state."""
         if tracks:
-            steady, self._nearest = steady_states(tube, posing.Q)
-            tube = replace(tube, steady=steady)
+            tube, self._nearest = steady_states(tube, posing.Q)
         tightening = Tightening(tube)
-        if tracks and (anchor := inner_anchor(tightening.on_steady, tightening.room - tightening.worst)).any():
-            tightening = Tightening(replace(tube, steady=steady._replace(anchor=anchor)))
+        if tube.steady is not None:
+            anchor = inner_anchor(tightening.on_steady, tightening.centred_room - tightening.worst)
+            if anchor.any():
+                tightening = Tightening(replace(tube, steady=tube.steady._replace(anchor=anchor)))
         _require_room(tightening)
-        lengths, multipliers = (None, None) if most_rows is None else chain_lengths(tightening, most_rows, deadline)
-        self.tube = tightening.tube = replace(tightening.tube, lengths=lengths)
-        if not terminal_set(tightening, multipliers).holds:
-            raise SolverError("the terminal set is undecided: its multipliers did not pass the check")
-        self.tightening, self.proof, window = (
-            tightening,
-            TubeCertificate(self.tube, multipliers),
-            tightening.window(lengths),
-        )
+        #: Why the terminal set is not the one that was asked for, if it is not.
+        self.fallback = ""
+        multipliers = None
+        if most_rows is not None:
+            try:
+                lengths, multipliers = chain_lengths(tightening, most_rows, deadline)
+                tightening.tube = replace(tightening.tube, lengths=lengths)
+            except SolverError as error:
+                deadline.enforce()
+                tightening, self.fallback = _ending_at_rest(tightening, error)
+        self.tightening, self.tube = tightening, tightening.tube
+        self.proof, window = TubeCertificate(self.tube, multipliers), tightening.window(self.tube.lengths)
         self.region = window.terminal_set
         self._stages = tuple(min(k, 1) * tracks for k in range(tube.horizon))
         rest = (tube.first_difference, window.terminal_cost, window.terminal_set)
@@ -89,13 +94,14 @@ class Planner:
             solved = self._plan(self.tightening.given(x), deadline)
             return Planned(solved, partial(replace, self.proof, state=x, inputs=solved.inputs), {}, None)
         (A, _, Bw), n, m = self.tube.vertex, len(x), self.tube.vertex.B.shape[1]
+        own = len(aim.set_point)
+        from_centre = aim.set_point - (0.0 if self.tube.centre is None else self.tube.centre[:own])
         wanted, path = (
-            self._admissible(self._nearest @ aim.set_point - steady.anchor),
+            self._admissible(self._nearest @ from_centre - steady.anchor),
             np.zeros((self.tube.horizon + 1, n)),
         )
         if aim.reference is not None:  # the way to the set-point, which the plan's own steady state carries along
-            own = len(aim.set_point)
-            path[1:-1, :own] = aim.reference[:-1] - steady.basis[:own] @ (steady.anchor + wanted)
+            path[1:-1, :own] = aim.reference[:-1] - self.tightening.steady_point(wanted)[:own]
             path[0] = path[1]
         given = self.tightening.given(x - path[0], wanted)
         plain = not (path.any() or (known is not None and known.any()))
@@ -112,7 +118,7 @@ class Planner:
             if not soft:
                 raise
             solved, violations = self._problem.solve_softened(given, self._stages, deadline)
-        target = steady.basis @ (steady.anchor + solved.states[1, n:])
+        target = self.tightening.steady_point(solved.states[1, n:])
         states = np.vstack([x, solved.states[1:, :n] + path[1:] + target[:n]])
         start = {"state": x, "inputs": solved.inputs, "wanted": wanted} if plain else {}
         own_plan = Solved(solved.inputs[:, :m] + target[n:], states, solved.cost)
@@ -129,6 +135,20 @@ class Planner:
         norms = np.linalg.norm(rows[felt] @ half, axis=1)
         steps = (found.step for found in nearest(rows[felt] @ half / norms[:, None], slack[felt] / norms))
         return next((wanted + half @ step for step in steps if step is not None), wanted)
+
+
+def _ending_at_rest(tightening: Tightening, error: SolverError) -> tuple[Tightening, str]:
+    """Fall back on plans that end at a steady state, which need no set. A tube must then follow its own plans."""
+    tube = tightening.tube
+    other = Tightening(replace(tube, rigid=tube.disturbance is not None and tube.observer is None))
+    if tube.steady is not None and (obstacle := arrival_obstacle(other)) is not None:
+        raise SolverError(f"{error}; plans that end at a steady state need no such set, but {obstacle}") from None
+    note = "plans end at a steady state, which shortens their reach"
+    if other.tube.rigid:
+        note += ", and the guarantee needs `previous` at every step but the first"
+    note += f", because {error}"
+    warnings.warn(note, AccuracyWarning, stacklevel=2)
+    return other, note
 
 
 def _require_room(tightening: Tightening) -> None:

@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from lmi.arrays import Array, diagonal_scale, root
+from lmi.arrays import Array, root
 from lmi.formulations.data import Vertex
-from lmi.riccati import state_weights
 from robustmpc.controllers.qp.solvers import Data, Result, SparseQP
 from robustmpc.proofs.plan import Given, Prices
 from robustmpc.proofs.stage import Stage, TerminalSet
@@ -32,7 +31,7 @@ class SparseForm:
         terminal_cost: Array | None,
         terminal_set: TerminalSet,
     ) -> None:
-        units = natural_units(vertices[0], stage)
+        units = stage.natural_units(vertices[0])
         self.vertices, self.stage, self.length, self.terminal_set = vertices, stage, length, terminal_set
         (n, m), n_w = vertices[0].B.shape, vertices[0].Bw.shape[1]
         self.inputs, self.size = length * m, length * (m + n)
@@ -143,11 +142,3 @@ class SparseForm:
             return None, prices
         u = (size * found.z[inputs] * self.units[inputs]).reshape(length, -1)
         return np.minimum(np.maximum(u, stage.u_lower), stage.u_upper), prices
-
-
-def natural_units(vertex: Vertex, stage: Stage) -> Array:
-    """Return the size of each state and input that costs 1 within a few steps. It follows a change of units."""
-    n, weight = len(vertex.A), stage.weight(vertex)
-    states = state_weights(vertex.A, vertex.B, weight[:n, :n], weight[n:, n:])
-    inputs = np.diag(weight)[n:] + states @ vertex.B**2
-    return 1 / diagonal_scale(np.diag(np.concatenate([states, inputs])))

@@ -1,11 +1,13 @@
 """The steady states of a system, and the one that lies nearest to a set-point."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import qr
 
 from lmi.arrays import Array, root, symmetrised
-from lmi.precise import Precise, rounded, solve
-from robustmpc.controllers.qp.sparse_form import natural_units
+from lmi.precise import Precise
+from robustmpc.proofs.equilibria import completed
 from robustmpc.proofs.tube import Steady, Tube
 
 #: A steady state's distance from the set-point costs this many times as much as going there would.
@@ -14,17 +16,15 @@ _OFFSET_PRICE = 1e3
 _FAINT = 1e-6
 
 
-def steady_states(tube: Tube, Q: Array) -> tuple[Steady, Array]:
-    """Return the steady states, and the matrix that gives the nearest one's θ from a set-point, in the metric of Q."""
-    (A, B, _), own = tube.vertex, len(Q)
-    (n, m), units = B.shape, natural_units(tube.vertex, tube.stage)
-    rows = np.hstack([A - np.eye(n), B])
-    scaled = rows * units
-    order = qr(scaled / np.abs(scaled).max(axis=1, keepdims=True), mode="r", pivoting=True)[1]
-    basis = np.zeros((n + m, m))
-    basis[order[n:]] = np.diag(units[order[n:]])
-    basis[order[:n]] = -rounded(solve(Precise(rows[:, order[:n]]), Precise(rows) @ basis))
-    basis *= np.abs(basis) > 1e-60 * units[:, None]
+def steady_states(tube: Tube, Q: Array) -> tuple[Tube, Array]:
+    """Return the tube with its steady states, and the matrix that gives the θ nearest to a set-point, as Q sees it."""
+    (A, B, Bw), own, bound = tube.vertex, len(Q), tube.disturbance
+    (n, m), units = B.shape, tube.stage.natural_units(tube.vertex)
+    scaled = np.hstack([A - np.eye(n), B]) * units
+    free = qr(scaled / np.abs(scaled).max(axis=1, keepdims=True), mode="r", pivoting=True)[1][n:]
+    basis, centre = completed(tube.vertex, free, np.diag(units[free]), units).rounded(), None
+    if bound is not None and bound.centre.any():
+        centre = completed(tube.vertex, free, np.zeros((m, 1)), units, Precise(Bw) @ bound.centre).rounded()[:, 0]
 
     seen = root(Q) @ basis[:own]
     left, strengths, right = np.linalg.svd(seen) if len(seen) else (np.zeros((0, 0)), np.zeros(0), np.eye(m))
@@ -36,7 +36,8 @@ def steady_states(tube: Tube, Q: Array) -> tuple[Steady, Array]:
     nearest = nearest + right[rank:].T @ np.linalg.pinv(natural @ right[rank:].T) @ missed
     metric = seen.T @ seen + _FAINT * right[rank:].T @ right[rank:]
     effort = np.trace(basis[:n].T @ tube.terminal_cost @ basis[:n]) / np.trace(metric)
-    return Steady(basis, np.zeros(m), symmetrised(_OFFSET_PRICE * max(effort, tube.horizon) * metric)), nearest
+    steady = Steady(basis, np.zeros(m), symmetrised(_OFFSET_PRICE * max(effort, tube.horizon) * metric))
+    return replace(tube, steady=steady, centre=centre), nearest
 
 
 def inner_anchor(rows: Array, room: Array) -> Array:

@@ -13,7 +13,6 @@ from lmi.formulations.data import Vertex
 from lmi.formulations.lyapunov import common_cost
 from lmi.precise import Precise, rounded, solve
 from lmi.riccati import lyapunov, riccati
-from robustmpc.controllers.qp.sparse_form import natural_units
 from robustmpc.proofs.modes import fixed_mode, growth, reach
 from robustmpc.proofs.stage import Stage, TerminalSet, working_number
 from robustmpc.proofs.terminal import Loop, decrease
@@ -112,7 +111,7 @@ def best_gain(vertex: Vertex, stage: Stage, P: Array, inputs: Array) -> Array:
 
 def balanced(vertices: Sequence[Vertex], stage: Stage, inputs: Array) -> tuple[list[Vertex], list[Array], Array, Array]:
     """Return the vertices and stage weights in natural units and on these inputs only, then the units of x and u."""
-    n, units = len(stage.now), natural_units(vertices[0], stage)
+    n, units = len(stage.now), stage.natural_units(vertices[0])
     kept, x, u = np.append(np.ones(n, bool), inputs), units[:n], units[n:][inputs]
     scaled = [Vertex(A * x / x[:, None], B[:, inputs] * u / x[:, None], Bw) for A, B, Bw in vertices]
     return scaled, [(stage.weight(v) * np.outer(units, units))[np.ix_(kept, kept)] for v in vertices], x, u
@@ -161,7 +160,7 @@ def _riccati_gain(vertex: Vertex, stage: Stage, inputs: Array) -> Array:
     Q = on_x @ weight @ on_x.T - cross.T @ shift
     for faint in (0.0, 1e-50, 1e-14) if number is Precise else (0.0, 1e-14):
         try:
-            extra = np.diag(faint * natural_units(vertex, stage)[:n] ** -2)
+            extra = np.diag(faint * stage.natural_units(vertex)[:n] ** -2)
             return rounded(riccati(vertex.A - B @ shift, B, Q + extra, R)[1] - shift)
         except np.linalg.LinAlgError:
             continue
@@ -177,7 +176,7 @@ def _cost_of(vertices: Sequence[Vertex], stage: Stage, K: Array, deadline: Deadl
         if growths[-1].stable:
             raise kind(f"{_NO_COMMON_COST} under this terminal gain: at one of them, {cause}")
         raise kind(f"the terminal gain does not stabilise the system: {cause}")
-    x, law, number = natural_units(vertices[0], stage)[:n], np.vstack([np.eye(n), K]), working_number(n)
+    x, law, number = stage.natural_units(vertices[0])[:n], np.vstack([np.eye(n), K]), working_number(n)
     loops: list[Any] = [number(A) + number(B) @ K for A, B, _ in vertices]
     weights = [law.T @ stage.weight(vertex, number) @ law + np.diag(extra / x**2) for vertex in vertices]
     if len(vertices) > 1:

@@ -10,7 +10,7 @@ from lmi.errors import InputError
 from lmi.formulations.data import Bound, Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.riccati import state_weights
-from robustmpc.proofs.certificate import equilibrium_equations, is_equilibrium
+from robustmpc.proofs.problem import equilibrium_equations, is_equilibrium
 from robustmpc.systems import arguments
 from robustmpc.systems.forms import Form
 from robustmpc.systems.models import System

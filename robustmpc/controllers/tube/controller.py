@@ -101,6 +101,8 @@ class TubeMPC(ReadOnly):
         form, stage = self._posing[:2]
         if stage.parts()[3].any():
             raise InputError("a tube's constraints can have no matrix w, since its disturbance is not known")
+        if set_point is None and self._disturbance is not None and self._disturbance.centre.any():
+            set_point = np.zeros(form.own)  # under a load, the origin need not be a steady state
         self._aim = read_aim(form, self.horizon, set_point, None)
         self._max_rows = arguments.count("max_faces", max_faces, 1, MOST_FACES)
         self._seconds = None if time_limit is None else arguments.number("time_limit", time_limit)
@@ -168,14 +170,15 @@ class TubeMPC(ReadOnly):
             If no answer passed the check.
         """
         x = whole_state(self._posing, x, previous, last_input)
-        aim, observer = read_aim(self._posing.form, self.horizon, set_point, reference, self._aim), self._tube.observer
-        start = x if observer is None or previous is None or previous._nominal is None else previous._nominal
-        planner = self._planner(aim is not None)
+        aim = read_aim(self._posing.form, self.horizon, set_point, reference, self._aim)
+        planner, start = self._planner(aim is not None), x
+        if planner.tube.follows_plan and previous is not None and previous._nominal is not None:
+            start = previous._nominal
         try:
             planned = planner.solve(start, aim, Deadline(self._seconds))
         except InfeasibleError as error:
             raise InfeasibleError(f"{error}, once they are tightened; try a longer horizon") from None
-        return plan_of(self._posing, *planned, x, 0.0 if observer is None else observer.K @ (x - start))
+        return plan_of(self._posing, *planned, x, self.gain @ (x - start))
 
     def observe(self, plan: Plan, y: Any) -> Array:
         """Return the next estimate of the state.
@@ -191,9 +194,10 @@ class TubeMPC(ReadOnly):
             raise InputError("observe needs a controller with `output`")
         if not isinstance(plan, Plan) or plan._state is None or len(plan._state) != len(self._tube.gain.T):
             raise InputError("plan must be a plan of this controller")
-        (A, B, _), own = self.system.vertices[0], self.system.own_states
+        load = self._planner(self._aim is not None).tube.load
+        (A, B, Bw), own = self.system.vertices[0], self.system.own_states
         innovation = arguments.vector("y", y, len(observer.C)) - observer.C @ plan._state[:own]
-        return (A @ plan._state[: len(A)] + B @ plan.u)[:own] + observer.L @ innovation
+        return (A @ plan._state[: len(A)] + B @ plan.u + Bw @ load)[:own] + observer.L @ innovation
 
     def _planner(self, tracks: bool) -> Planner:
         if tracks not in self._planners:

@@ -30,7 +30,7 @@ def observer_of(
         )
         raise InputError(f"output needs {missing}")
     if gain is None:
-        pushed = np.zeros((own, 0)) if disturbance is None else Bw * (disturbance.radii + np.abs(disturbance.centre))
+        pushed = np.zeros((own, 0)) if disturbance is None else Bw * disturbance.radii
         L = _kalman_gain(A, C, pushed, noise.radii + np.abs(noise.centre), first.radii)
     else:
         L = arguments.matrix("observer", gain, own, len(C))
