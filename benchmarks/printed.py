@@ -1,5 +1,6 @@
 """Every solver on inequality (38) of Li et al. (2016) as printed: unscaled, and in 150 rows at (18, 14)."""
 
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -9,6 +10,7 @@ from lmi import evidence
 from lmi.errors import SolverError
 from lmi.solvers import Settings
 from lmi.solvers import run as run_solver
+from lmi.solvers.balance import entry_sizes
 from lmi.solvers.isolation import Worker
 from papers.li2016_printed import printed_problem
 from robustmpc.files.output import markdown_text
@@ -18,7 +20,7 @@ def once(size: tuple[int, int], solver: str) -> list[str]:
     start, problem = perf_counter(), printed_problem(*size, 3.2, np.linspace(2, 7, size[0]))
     rows = [np.ones(matrix.order) for matrix in problem.inequalities.values()]
     claim = run_solver(problem, solver, Settings(rows, [0.0 if solver == "structured" else 1e-8] * len(rows)))
-    broken = evidence.failures(problem, claim.points[-1]) if claim.points else None
+    broken = evidence.failures(problem, claim.points[-1], partial(entry_sizes, problem)) if claim.points else None
     times = [f"{perf_counter() - start:.3g}", f"{claim.timing.solve:.3g}"]
     if broken is None:
         return [*times, "", "the solver gave no answer"]

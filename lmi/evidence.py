@@ -1,9 +1,9 @@
 """The checks behind "solved", "infeasible" and "unbounded". They use the problem's own terms, and nothing else.
 
-Every tolerance is relative to the sum of the absolute values of the terms that it applies to, so none depends on units.
+A point's tolerance is capped by the sizes of the data, and a dual point has none.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,17 @@ from lmi.blocks import BlockMatrix
 from lmi.exact import Exact, is_positive, surely_definite
 from lmi.expressions import Expression, Matrix, Symmetric, Term
 from lmi.problem import Problem
+from lmi.residuals import REACH, Room
 
 #: An equality, or a non-strict inequality with no interior, may be missed by this share of its own terms.
 POINT_TOLERANCE = 1e-11
-#: The dual equations behind a bound must hold to this share of their terms, and the rest is charged to the gap.
-BOUND_TOLERANCE = 1e-11
-#: Those behind "infeasible" must hold to this share, far below what the data's own digits could tell apart.
-RAY_TOLERANCE = 1e-20
+#: Those terms grow with the point, so it may never miss by more than this share of its size in the data.
+POINT_CEILING = 1e-8
+#: A dual point whose equations miss by more than this share of their terms is not worth judging.
+_HOPELESS = 1e-9
+#: A dual point with no interior may have no exact form. One that speaks of unknowns up to this multiple will then do.
+OUT_OF_REACH = 1e18
+QUALIFICATION = f" (shown for unknowns up to {OUT_OF_REACH:g} times their size in the data)"
 Number = Callable[[Array], Any]
 
 
@@ -27,41 +31,55 @@ def evaluate(problem: Problem, matrix: Expression, point: Array, number: Number,
     """Return a matrix at a point, with every datum passed through `number` before any arithmetic."""
     total, entries = number(matrix.constant * constant), problem.split(point)
     for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
-        own = entries[term.variable]
+        if not (own := entries[term.variable]).any():
+            continue
         value = term.variable.matrix(own) if term.picks is None else np.diag(own[term.picks])
         part = number(term.left) @ number(value) @ number(term.right).T
         total = total + (part + part.T if isinstance(matrix, BlockMatrix) else part.T if term.transposed else part)
     return total
 
 
-def failures(problem: Problem, point: Array, *, lenient: bool = False, ray: bool = False) -> list[str]:
-    """Return the names of the constraints that a point breaks. A `ray` has to keep their linear parts, not strictly.
+def failures(
+    problem: Problem, point: Array, sizes: Callable[[], Mapping[str, Array]], *, lenient: bool = False
+) -> list[str]:
+    """Return the names of the constraints that a point breaks. `sizes` gives those of their entries in the data.
 
-    Inequalities are decided exactly. If `lenient`, a non-strict one has `POINT_TOLERANCE`.
+    Inequalities are decided exactly. If `lenient`, a non-strict one has a tolerance, as an equality always has.
     """
     if not np.isfinite(point).all():
         return list(problem.inequalities)
+
+    def allowed(name: str, terms: Array) -> Array:
+        ceiling = POINT_CEILING * _free_scale(problem, point, sizes()) * sizes()[name]
+        return np.nan_to_num(np.minimum(POINT_TOLERANCE * terms, ceiling), posinf=0.0)
+
     broken = []
     for name, matrix in problem.inequalities.items():
-        value, size = (evaluate(problem, matrix, point, number, constant=not ray) for number in (np.asarray, np.abs))
+        value, terms = (evaluate(problem, matrix, point, number) for number in (np.asarray, np.abs))
         depth = sum(sum(term.left.shape[1:] + term.right.shape[1:]) + 2 for term in matrix.halves)
         largest = max((np.abs(term.right).max() for term in matrix.halves), default=0.0)
-        if surely_definite(value, size, depth, 1e-300 * max(largest, 1.0)):
+        if surely_definite(value, terms, depth, 1e-300 * max(largest, 1.0)):
             continue
-        exact, strict = evaluate(problem, matrix, point, Exact.of, constant=not ray), name in problem.strict and not ray
-        if not (is_positive(exact, strict=strict) or (lenient and not strict and _nearly_positive(exact, size))):
+        exact, strict = evaluate(problem, matrix, point, Exact.of), name in problem.strict
+        if is_positive(exact, strict=strict):
+            continue
+        if strict or not (lenient and is_positive(exact + np.diag(np.diag(allowed(name, terms))), strict=False)):
             broken.append(name)
     for name, expression in problem.equalities.items():
-        value, size = (evaluate(problem, expression, point, number, constant=not ray) for number in (Exact.of, np.abs))
-        if not (np.abs(value.rounded()) <= POINT_TOLERANCE * size).all():
+        value, terms = (evaluate(problem, expression, point, number) for number in (Exact.of, np.abs))
+        if not (np.abs(value.rounded()) <= allowed(name, terms)).all():
             broken.append(name)
     return broken
 
 
-def _nearly_positive(matrix: Exact, size: Array) -> bool:
-    return bool(np.isfinite(size).all()) and is_positive(
-        matrix + np.diag(POINT_TOLERANCE * np.diag(size)), strict=False
+def _free_scale(problem: Problem, point: Array, sizes: Mapping[str, Array]) -> float:
+    """With no constants, any multiple of a point is one too. Take that whose strict inequalities have a margin of 1."""
+    if not (problem.homogeneous and problem.strict):
+        return 1.0
+    balanced = (
+        evaluate(problem, problem.inequalities[name], point, np.asarray) / sizes[name] for name in problem.strict
     )
+    return max(min(map(smallest_eigenvalue, balanced)), 0.0)
 
 
 def smallest_eigenvalue(matrix: Array) -> float:
@@ -72,6 +90,15 @@ def smallest_eigenvalue(matrix: Array) -> float:
         return float(np.linalg.norm(inverse_root, 2) ** -2)
     except np.linalg.LinAlgError:
         return float(np.linalg.eigvalsh(matrix)[0])
+
+
+def margin(problem: Problem, matrix: Expression, point: Array) -> float:
+    """Return an inequality's smallest eigenvalue at a point, with the sign that exact arithmetic gives it."""
+    if (found := smallest_eigenvalue(evaluate(problem, matrix, point, np.asarray))) > 0:
+        return found
+    exact = evaluate(problem, matrix, point, Exact.of)
+    found = smallest_eigenvalue(exact.rounded())
+    return max(found, 0.0) if is_positive(exact, strict=False) else found
 
 
 def objective(problem: Problem, point: Array) -> float:
@@ -163,37 +190,81 @@ def _entries(term: Term, full: Any) -> Any:
     return (full + full.T if isinstance(variable, Symmetric) else full)[variable.pattern]
 
 
-def lower_bound(problem: Problem, dual: Dual, found: Balance, point: Array) -> tuple[float, float]:
-    """Return a lower bound on the objective, with the residual charged at the point, and what the margin adds to it."""
-    if not found.error <= BOUND_TOLERANCE:
-        return -np.inf, 0.0
-    bound, margin_cost = (
-        found.bound + float(problem.objective.constant[0, 0] - np.abs(found.residual) @ np.abs(point)),
-        0.0,
-    )
-    for name, L in zip(problem.inequalities, dual.factors, strict=True):
-        margin_cost += problem.shift(name) * float(np.square(L.rounded()).sum())
-        if weight := problem.weights.get(name):
-            bound += weight * (_log_determinant(L @ L.T) + L.shape[0] * (1 - np.log(weight)))
-    return bound, margin_cost
+class Judge:
+    """Says what dual points prove. Several residuals of one point share the work on its room."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._last: tuple[Dual, Room] | None = None
+
+    def _charge(self, dual: Dual, found: Balance, affordable: float, extra: float = 0.0) -> float:
+        """Return what the residual costs the dual objective. Changing the dual matrices by half costs `extra` more."""
+        if not found.error <= _HOPELESS:
+            return np.inf
+        if (charge := float(np.abs(found.residual).sum()) * REACH) <= affordable:
+            return charge
+        if self._last is None or self._last[0] is not dual:
+            self._last = dual, Room(self._problem, *([part.rounded() for part in parts] for parts in dual))
+        room = self._last[1]
+        price = room.price + 2 * extra
+        share = float(np.clip(affordable / price, 1e-9, 0.5)) if price else 0.5
+        return share * price if room.cancels(np.abs(found.residual), share) else charge
+
+    def lower_bound(self, dual: Dual, found: Balance, units: Array) -> tuple[float, float, bool]:
+        """Return a lower bound on the objective, what the margin adds to it, and whether it needs `QUALIFICATION`.
+
+        `units` are the sizes that the unknowns have in the data.
+        """
+        problem, named = self._problem, dict(zip(self._problem.inequalities, dual.factors, strict=True))
+        margin_cost = sum(problem.shift(name) * float(np.square(L.rounded()).sum()) for name, L in named.items())
+        logarithms = sum(weight * named[name].shape[0] for name, weight in problem.weights.items())
+        charge = self._charge(dual, found, 1e-8 * max(abs(found.bound), logarithms), margin_cost + logarithms)
+        nearby = OUT_OF_REACH * float(np.abs(found.residual) @ units)
+        qualified, charge = nearby < charge > 1e-6 * max(abs(found.bound), logarithms), min(charge, nearby)
+        if not charge < np.inf:
+            return -np.inf, 0.0, False
+        bound = found.bound + float(problem.objective.constant[0, 0]) - charge
+        for name, weight in problem.weights.items():
+            bound += weight * (
+                _log_determinant(named[name] @ named[name].T) + named[name].shape[0] * (1 - np.log(weight))
+            )
+        return bound, margin_cost, qualified
+
+    def refutes(self, dual: Dual, found: Balance, rows: Sequence[Array], units: Array) -> str | None:
+        """Return a qualification, perhaps empty, if a dual point with no cost rules out every point. Otherwise None.
+
+        `rows` and `units` are the sizes that the inequalities' rows and the unknowns have in the data.
+        """
+        problem = self._problem
+        # A conflict that a point's own tolerance would cover is none.
+        conflict = found.bound - 10 * POINT_TOLERANCE * found.bound_size
+        if found.bound_size == 0:  # no constant takes part, so 0 would be a sum of positive terms
+            strict = [name in problem.strict for name in problem.inequalities]
+            squares = [np.square(L.rounded() * own[:, None]).sum() for L, own in zip(dual.factors, rows, strict=True)]
+            conflict = float(np.dot(strict, squares))
+        if not conflict > 0:
+            return None
+        charge = self._charge(dual, found, conflict / 2)
+        if charge == 0 or charge < conflict * (1 if found.bound_size else 1e-10):
+            return ""
+        if OUT_OF_REACH * np.abs(found.residual) @ units < conflict:
+            return QUALIFICATION
+        return None
 
 
-def refutes(problem: Problem, dual: Dual, found: Balance) -> bool:
-    """Return whether a dual point with no cost shows that the constraints cannot all hold."""
-    strict = [L for name, L in zip(problem.inequalities, dual.factors, strict=True) if name in problem.strict]
-    if not found.error <= RAY_TOLERANCE:
+def is_unbounded_along(problem: Problem, parts: Sequence[Array]) -> bool:
+    """Return whether the objective falls without end along a direction, the exact sum of these parts."""
+
+    def change(matrix: Expression) -> Exact:
+        changes = [evaluate(problem, matrix, part, Exact.of, constant=False) for part in parts]
+        return sum(changes[1:], changes[0])
+
+    if not np.isfinite(parts).all() or any((change(F).integers != 0).any() for F in problem.equalities.values()):
         return False
-    if found.bound_size == 0:  # 0 would be a sum of positive terms
-        return any((L.integers != 0).any() for L in strict)
-    return found.bound > np.sqrt(RAY_TOLERANCE) * found.bound_size
-
-
-def is_unbounded_along(problem: Problem, direction: Array) -> bool:
-    """Return whether the objective falls without end along a direction, from any feasible point."""
-    if failures(problem, direction, ray=True):
+    if not all(is_positive(change(matrix), strict=False) for matrix in problem.inequalities.values()):
         return False
-    slope = evaluate(problem, problem.objective, direction, Exact.of, constant=False).fraction()
-    grown = (
-        evaluate(problem, problem.inequalities[name], direction, Exact.of, constant=False) for name in problem.weights
+    slope, grown = (
+        change(problem.objective).fraction(),
+        (change(problem.inequalities[name]) for name in problem.weights),
     )
     return slope < 0 or (slope == 0 and any((matrix.integers != 0).any() for matrix in grown))

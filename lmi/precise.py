@@ -122,6 +122,13 @@ def stacked(parts: list[Precise]) -> Precise:
     return Precise(arb_mat(sum(part.shape[0] for part in parts), parts[0].shape[1], entries), parts[0].bits)
 
 
+def rearranged(matrix: Precise, arrange: Callable[[Array], Array]) -> Precise:
+    """Return the matrix that a function makes of the flat array of its entries."""
+    entries = np.fromiter(matrix.entries.entries(), object)
+    arranged = arrange(entries)
+    return Precise(arb_mat(*arranged.shape, arranged.ravel().tolist()), matrix.bits)
+
+
 def whitening(gram: Precise, floor: float) -> Precise:
     """Return N such that N·(gram + floor·its diagonal)·N' = I. Each pass in floats gains about twelve digits."""
     diagonal = np.diag(rounded(gram))

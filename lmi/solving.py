@@ -1,8 +1,11 @@
 """Scale, solve and check a user's problem, in rounds, until there is evidence for one answer."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from time import perf_counter
 from types import MappingProxyType
 from typing import NamedTuple
@@ -12,14 +15,15 @@ import numpy as np
 from lmi import evidence
 from lmi.arrays import Array, frozen
 from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, UnboundedError
 from lmi.problem import Problem
+from lmi.residuals import REACH
 from lmi.solution import Claim, Solution, Timing
-from lmi.solvers import Settings, can_fall_back, run, solver_name
-from lmi.solvers.balance import balanced_rows
-from lmi.solvers.path import Stop
+from lmi.solvers import Settings, can_fall_back, extended, run, solver_name
+from lmi.solvers.balance import balanced_rows, entry_sizes
+from lmi.solvers.path import Stop, follow
 from lmi.solvers.refinement import Refinement
-from lmi.solvers.rewriting import homogenised, without_empty_rows
+from lmi.solvers.rewriting import homogenised, on_the_equalities, without_empty_rows
 from lmi.solvers.threads import one_thread
 
 #: `solve` returns a point only if its gap is below this share of the objective.
@@ -30,7 +34,7 @@ _GAP_TARGET = 1e-5
 ZERO_GAP = 1e-9
 #: The margin in each round, relative to each row's size. The structured solver stays inside without one.
 _MARGINS = {"structured": (0.0, 0.0, 1e-12), "other": (1e-8, 1e-8, 1e-6)}
-_EARLIER_POINTS = 6  # how far to go back along the path for a point that survives rounding
+_FURTHER_REFINEMENTS = 12  # how long to seek a dual point with no qualification, once there is one with
 
 
 class _Point(NamedTuple):
@@ -49,9 +53,14 @@ class _Search:
         self.timing = Timing(build=perf_counter() - start)
         self.aimed = bool(problem.cost.any() or problem.weights)
         self.best: _Point | None = None
-        self.bound, self.margin_cost = -np.inf, 0.0
+        self.bound, self.margin_cost, self.qualified = -np.inf, 0.0, False
         self.claims: list[tuple[Claim, str]] = []
         self.failures: list[str] = []
+        self._judge = evidence.Judge(problem)
+
+    @cached_property
+    def _data_sizes(self) -> dict[str, Array]:
+        return entry_sizes(self.problem)
 
     def rounds(self, solver: str) -> None:
         """Solve until the gap closes. Each round after the first takes its scaling from the last iterate."""
@@ -75,6 +84,10 @@ class _Search:
                     f"{solver} reached {self.best.objective:.6g} but did not show it to be the minimum"
                 )
                 self._require_bounded(claim)
+            if turn == 0 and solver == "structured" and claim.iterations:
+                self._extend_precision()
+                if self.is_within(_GAP_TARGET):
+                    return
             if claim.points and np.isfinite(claim.points[-1]).all():
                 rows = self._rows_at(claim.points[-1], rows)
 
@@ -94,25 +107,42 @@ class _Search:
     def _take(self, claim: Claim, solver: str, *, lenient: bool = False) -> None:
         """Keep a claim's point and its bound, where they pass their checks and improve on what is known."""
         failure = f"{solver} ended with {claim.status!r} and no point"
-        for point in claim.points[: -_EARLIER_POINTS - 1 : -1]:
-            if not (broken := evidence.failures(self.problem, point, lenient=lenient)):
+        for point in claim.points[::-1]:
+            if not (broken := evidence.failures(self.problem, point, lambda: self._data_sizes, lenient=lenient)):
                 found = _Point(evidence.objective(self.problem, point), point, solver, claim.iterations)
                 self.best = found if self.best is None or found.objective < self.best.objective else self.best
                 break
             failure = f"{solver} ended with {claim.status!r}, at a point that breaks {broken[0]!r}"
         else:
             self.failures.append(failure)
-        if self.best is None or claim.factors is None or not self.aimed:
-            return
-        rows = self._rows_at(self.best.values, self.rows)
-        for dual, balance in Refinement(self.problem, rows, self.deadline).candidates(
-            claim.factors, self.problem.cost, 1e-25
-        ):
-            bound, margin_cost = evidence.lower_bound(self.problem, dual, balance, self.best.values)
-            if bound + margin_cost > self.bound + self.margin_cost:
-                self.bound, self.margin_cost = bound, margin_cost
-            if self.is_within(_GAP_TARGET):
+        if self.best is not None and claim.factors is not None and self.aimed:
+            refinement = Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
+            self._take_bounds(refinement.candidates(claim.factors, self.problem.cost))
+
+    def _take_bounds(self, candidates: Iterable[tuple[evidence.Dual, evidence.Balance]]) -> None:
+        further = _FURTHER_REFINEMENTS
+        for dual, balance in candidates:
+            bound, margin_cost, qualified = self._judge.lower_bound(dual, balance, 1 / self._sizes)
+            # A bound that needs no qualification is worth a little of the gap.
+            preference = 1e-7 * abs(bound) * (self.qualified - qualified) if bound > -np.inf else 0.0
+            if bound + margin_cost + preference > self.bound + self.margin_cost:
+                self.bound, self.margin_cost, self.qualified = bound, margin_cost, qualified
+            if self.is_within(_GAP_TARGET) and not (self.qualified and (further := further - 1)):
                 return
+
+    def _extend_precision(self) -> None:
+        """Follow the path once more, in a form that loses no digits however thin the feasible sets are."""
+        if not (self.aimed and extended.is_practical(self.problem)) or self.deadline.passed:
+            return
+        start = perf_counter()
+        with suppress(np.linalg.LinAlgError):
+            program = extended.ExtendedProgram(self.problem, self.rows)
+            outcome = follow(program, Stop(cutoff=1e30, deadline=self.deadline))
+            self._take(Claim(outcome.status, outcome.points, iterations=outcome.iterations), "structured")
+            if self.best is not None and outcome.status in ("optimal", "settled"):
+                dual = program.polished()
+                self._take_bounds([(dual, evidence.balance(self.problem, dual, self.problem.cost))])
+        self.timing += Timing(solve=perf_counter() - start)
 
     def accept_lenient(self) -> None:
         """Only once nothing better is to be had, let a non-strict inequality hold to its tolerance."""
@@ -152,8 +182,8 @@ class _Search:
     def _refute(self, claim: Claim, solver: str) -> None:
         """Raise `InfeasibleError` if a dual ray of this problem, or of its homogeneous form, passes the check."""
         problem = self.problem
-        if self._is_ray(claim) or any(evidence.refutes(problem, *pair) for pair in self._refinement().conflict(0.0)):
-            self._raise_infeasible()
+        self._raise_if_refuted(self._ray(claim))
+        self._raise_if_refuted(self._refutation(self._refinement().conflict()))
         if problem.homogeneous and not self.aimed:
             return
         for other in [self, _Search(homogenised(problem), self.deadline)][not self.aimed : 1 + bool(problem.strict)]:
@@ -162,8 +192,7 @@ class _Search:
             ]
             settings = Settings(other.rows, shifts, Stop(cutoff=1e30, deadline=self.deadline), feasibility=True)
             claim = run(other.problem, solver, settings)
-            if other._is_ray(claim):
-                self._raise_infeasible()
+            self._raise_if_refuted(other._ray(claim))
             if other is self:
                 self._take(claim._replace(factors=None), solver)
                 if self.best is not None:
@@ -172,23 +201,30 @@ class _Search:
     def _refinement(self) -> Refinement:
         return Refinement(self.problem, self.rows, self.deadline)
 
-    def _is_ray(self, claim: Claim) -> bool:
+    def _ray(self, claim: Claim) -> str | None:
         if claim.factors is None:
-            return False
-        found = self._refinement().candidates(claim.factors, 0 * self.problem.cost, evidence.RAY_TOLERANCE)
-        return any(evidence.refutes(self.problem, *pair) for pair in found)
+            return None
+        return self._refutation(self._refinement().candidates(claim.factors, 0 * self.problem.cost))
 
-    def _raise_infeasible(self) -> None:
-        names = [*self.problem.inequalities, *self.problem.equalities]
-        raise InfeasibleError(f"the inequalities {', '.join(map(repr, names))} cannot all hold")
+    def _refutation(self, candidates: Iterable[tuple[evidence.Dual, evidence.Balance]]) -> str | None:
+        """Return a qualification, perhaps empty, if one of these dual points rules out every point."""
+        outcomes = (self._judge.refutes(*pair, self.rows, 1 / self._sizes) for pair in candidates)
+        first = next((outcome for outcome in outcomes if outcome is not None), None)
+        return "" if first and "" in islice(outcomes, _FURTHER_REFINEMENTS) else first
+
+    def _raise_if_refuted(self, qualification: str | None) -> None:
+        if qualification is not None:
+            names = ", ".join(map(repr, [*self.problem.inequalities, *self.problem.equalities]))
+            raise InfeasibleError(f"the inequalities {names} cannot all hold{qualification}")
 
     def _require_bounded(self, claim: Claim) -> None:
-        if self.bound == -np.inf and any(evidence.is_unbounded_along(self.problem, d) for d in self._directions(claim)):
+        unlimited = self.qualified or not self.bound > -np.sqrt(REACH)
+        if unlimited and any(evidence.is_unbounded_along(self.problem, d) for d in self._directions(claim)):
             raise UnboundedError(
                 "the problem is unbounded: the objective falls without end; add a constraint that limits it"
             )
 
-    def _directions(self, claim: Claim) -> Iterator[Array]:
+    def _directions(self, claim: Claim) -> Iterator[list[Array]]:
         """Yield the direction of the iterates, and then that direction without the entries that stayed behind."""
         assert self.best is not None
         if claim.direction is None:
@@ -197,13 +233,13 @@ class _Search:
         if claim.direction is not None and np.isfinite(claim.direction).all():
             moved = np.abs(claim.direction) * self._sizes
             for dust in (0.0, 1e-20, 1e-12, 1e-6, 1e-2):
-                yield claim.direction * (moved >= dust * moved.max())
+                yield on_the_equalities(self.problem, claim.direction * (moved >= dust * moved.max()), self._sizes)
 
     def solution(self, problem: Problem, asked: str) -> Solution:
         """`problem` is the user's own, before any rewriting."""
         assert self.best is not None
         best, entries = self.best, self.problem.split(frozen(self.best.values))
-        margins = {name: evidence.smallest_eigenvalue(F.evaluate(entries)) for name, F in problem.inequalities.items()}
+        margins = {name: evidence.margin(self.problem, F, best.values) for name, F in problem.inequalities.items()}
         return Solution(
             best.objective,
             MappingProxyType(margins),
@@ -251,5 +287,9 @@ def solve(problem: Problem, solver: str = "structured", time_limit: float | None
         if not search.is_within(GAP_LIMIT) and solver == "structured" and small and not problem.weights:
             search.rounds("clarabel")
         if search.is_within(GAP_LIMIT):
+            if search.qualified:
+                warnings.warn(
+                    f"the point holds, and is the least{evidence.QUALIFICATION}", AccuracyWarning, stacklevel=2
+                )
             return search.solution(problem, solver)
     raise SolverError("undecided: " + "; ".join(dict.fromkeys(search.failures)))

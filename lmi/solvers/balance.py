@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from lmi.arrays import Array
-from lmi.expressions import Symmetric
+from lmi.expressions import Symmetric, Term
 from lmi.problem import Problem
 
 _REWEIGHTINGS = 6
@@ -48,29 +48,57 @@ class _Fit:
         return np.exp(np.clip(found, -150, 150))
 
 
-def balanced_rows(problem: Problem) -> list[Array]:
-    """Return the rows' sizes under the diagonal congruences, of inequalities and variables, that level the data."""
+def _add_term(fit: _Fit, term: Term, rows: Array, columns: Array) -> None:
+    variable = term.variable
+    if term.picks is not None:
+        left = right = fit.scales(variable, variable.size)[term.picks]
+        shared = fit.scales(term, len(left))
+    else:
+        left = fit.scales(variable, variable.shape[0])
+        right = left if isinstance(variable, Symmetric) else fit.scales((variable, "columns"), variable.shape[1])
+        shared = fit.scales(term, 1).repeat(max(variable.shape))
+    # A factor may move from L to R without changing the term.
+    fit.add(term.left, columns if term.transposed else rows, left, shared, 1.0)
+    fit.add(term.right, rows if term.transposed else columns, right, shared, -1.0)
+
+
+def _fitted_inequalities(problem: Problem) -> _Fit:
     fit = _Fit()
     for name, matrix in problem.inequalities.items():
         rows = fit.scales(name, matrix.order)
         constant = matrix.constant - problem.shift(name) * np.eye(matrix.order)
         fit.add(np.tril(constant), rows, rows, np.zeros(matrix.order, int), 0.0)
         for term in matrix.halves:
-            variable = term.variable
-            if term.picks is not None:
-                left = right = fit.scales(variable, variable.size)[term.picks]
-                shared = fit.scales(term, len(left))
-            else:
-                left = fit.scales(variable, variable.shape[0])
-                right = (
-                    left if isinstance(variable, Symmetric) else fit.scales((variable, "columns"), variable.shape[1])
-                )
-                shared = fit.scales(term, 1).repeat(max(variable.shape))
-            # A factor may move from L to R without changing the term.
-            fit.add(term.left, rows, left, shared, 1.0)
-            fit.add(term.right, rows, right, shared, -1.0)
-    scales, found = fit.solve(), []
+            _add_term(fit, term, rows, rows)
+    return fit
+
+
+def _rows(problem: Problem, fit: _Fit, scales: Array) -> list[Array]:
+    found = []
     for name, matrix in problem.inequalities.items():
         rows = 1 / scales[fit.scales(name, matrix.order)]
         found.append(rows * np.sqrt(np.maximum(np.abs(matrix.constant / rows / rows[:, None]).max(axis=1), 1.0)))
     return found
+
+
+def balanced_rows(problem: Problem) -> list[Array]:
+    """Return the rows' sizes under the diagonal congruences, of inequalities and variables, that level the data."""
+    fit = _fitted_inequalities(problem)
+    return _rows(problem, fit, fit.solve())
+
+
+def entry_sizes(problem: Problem) -> dict[str, Array]:
+    """Return the size of each entry of each constraint, equalities too, under the scales that level the data."""
+    fit, sides = _fitted_inequalities(problem), {}
+    for name, matrix in problem.equalities.items():
+        rows, columns = sides[name] = [fit.scales((name, axis), size) for axis, size in enumerate(matrix.shape)]
+        fit.add(matrix.constant, rows, columns, np.zeros(len(columns), int), 0.0)
+        for term in matrix.terms:
+            _add_term(fit, term, rows, columns)
+    scales = fit.solve()
+    sizes = {
+        name: np.outer(rows, rows) for name, rows in zip(problem.inequalities, _rows(problem, fit, scales), strict=True)
+    }
+    for name, (rows, columns) in sides.items():
+        sizes[name] = np.maximum(1 / np.outer(scales[rows], scales[columns]), np.abs(problem.equalities[name].constant))
+    return sizes

@@ -24,7 +24,6 @@ FIRST_SLACK, FIRST_DUAL = 2.0, 0.3
 _PATIENCE = 10  # iterations without progress before it gives up
 #: The method aims no lower than this share of the gap that it needs, because the gap is also the points' margin.
 FLOOR = 0.4
-_NO_RESIDUAL = 1e-24  # a residual that has shrunk this far, and still does not fit, never will
 _FARTHEST = 1e60  # a variable or an objective beyond this has diverged
 #: From this order on, and below this norm, single precision gives a step length sooner and well enough.
 _SINGLE_ORDER, _SINGLE_NORM = 24, 3e3
@@ -142,6 +141,10 @@ class Program(ABC):
     inexact = False
     #: The method pauses at this relative gap, if there is one, until the dual point is feasible.
     pause = 0.0
+    #: A residual that has shrunk this far, and still does not fit, never will.
+    least_residual = 1e-24
+    #: How many times the usual number of iterations it may take.
+    endurance = 1
 
     @abstractmethod
     def constants(self) -> list[Array]:
@@ -184,10 +187,10 @@ class Program(ABC):
 
 def follow(program: Program, stop: Stop) -> Outcome:
     """Follow the central path, and return the best points that were met."""
-    outcome, cones = Outcome(), program.cones
+    outcome, cones, most = Outcome(), program.cones, program.endurance * MAX_ITERATIONS
     best_value, best_bound, settled = np.inf, -np.inf, False
     records, idle, left = np.full(5, np.inf), 0, np.ones(2)
-    for outcome.iterations in range(MAX_ITERATIONS + 1):
+    for outcome.iterations in range(most + 1):
         Lambdas, constants = [cone.Lambda for cone in cones], program.constants()
         residuals = [C + F - S for C, F, S in zip(constants, program.apply(program.y), Lambdas, strict=True)]
         dual_residual = program.cost - program.adjoint(Lambdas)
@@ -218,7 +221,7 @@ def follow(program: Program, stop: Stop) -> Outcome:
         measures = np.array([gap / size, *left, 1 / max(bound, 1e-300), 1 / max(-value, 1e-300)])
         idle = 0 if (measures < 0.8 * records).any() else idle + 1
         records = np.minimum(records, measures)
-        if stop.deadline.passed or idle > _PATIENCE or outcome.iterations == MAX_ITERATIONS:
+        if stop.deadline.passed or idle > _PATIENCE or outcome.iterations == most:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
         try:
@@ -226,7 +229,7 @@ def follow(program: Program, stop: Stop) -> Outcome:
         except np.linalg.LinAlgError:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
-        left = np.maximum(left * (1 - np.array(lengths)), _NO_RESIDUAL)
+        left = np.maximum(left * (1 - np.array(lengths)), program.least_residual)
     outcome.last, outcome.last_dual = program.point(), program.dual()
     return outcome
 

@@ -18,7 +18,9 @@ from lmi.solvers.flat import coefficients, equations
 
 #: Where the dual matrices must be singular, a solver leaves dust. It is swept at these shares of the largest entry.
 _DUST = (0.0, 1e-10, 1e-7, 1e-5, 1e-3, 3e-2)
-_STEPS = 30
+_STEPS = 60
+#: A residual this small is negligible at any point.
+_FINEST = 1e-160
 _LARGEST_JACOBIAN = 3e7
 _ORTHOGONAL_WORK = 1e8  # above this, the normal equations are far faster and accurate enough
 
@@ -36,8 +38,8 @@ class Refinement:
         problem = self._problem
         return [coefficients(problem, F).T.reshape((-1, F.order)).tocsr() for F in problem.inequalities.values()]
 
-    def candidates(self, factors: Sequence[Array], cost: Array, target: float) -> Iterator[tuple[Dual, Balance]]:
-        """Yield dual points, the least changed first. Each is refined towards an error of `target`."""
+    def candidates(self, factors: Sequence[Array], cost: Array) -> Iterator[tuple[Dual, Balance]]:
+        """Yield dual points, the least changed first. Each is refined for as long as that pays."""
         if not all(np.isfinite(L).all() for L in factors):
             return
         seen = set()
@@ -46,9 +48,9 @@ class Refinement:
             pattern = tuple((L.shape[1], *np.flatnonzero(L.any(axis=1))) for L in swept)
             if pattern not in seen and not self._deadline.passed:
                 seen.add(pattern)
-                yield from self._refined(self._priced(swept, cost), cost, target)
+                yield from self._refined(self._priced(swept, cost), cost)
 
-    def conflict(self, target: float) -> Iterator[tuple[Dual, Balance]]:
+    def conflict(self) -> Iterator[tuple[Dual, Balance]]:
         """Yield prices that would show the equalities to conflict among themselves."""
         if not self._e.any():
             return
@@ -58,7 +60,7 @@ class Refinement:
         left = E @ lstsq(E, e)[0] - e
         nothing = [Exact.of(np.zeros((len(sizes), 1))) for sizes in self._rows]
         prices = np.where(np.abs(left) > 1e-7 * np.abs(left).max(), left, 0.0) / rows
-        yield from self._refined(Dual(nothing, self._prices(prices)), np.zeros(self._problem.size), target)
+        yield from self._refined(Dual(nothing, self._prices(prices)), np.zeros(self._problem.size))
 
     def _swept(self, factors: Sequence[Array], dust: float) -> list[Array]:
         balanced = [L * sizes[:, None] for L, sizes in zip(factors, self._rows, strict=True)]
@@ -90,7 +92,7 @@ class Refinement:
             sizes = np.where(found.size > 0, np.maximum(found.size, 1e-10 * sizes * (found.size / sizes).max()), sizes)
         return dual
 
-    def _refined(self, dual: Dual, cost: Array, target: float) -> Iterator[tuple[Dual, Balance]]:
+    def _refined(self, dual: Dual, cost: Array) -> Iterator[tuple[Dual, Balance]]:
         if cost.any():
             yield dual, balance(self._problem, dual, cost, exact=False)
         found = balance(self._problem, dual, cost)
@@ -99,7 +101,7 @@ class Refinement:
             return
         least, idle = found.error, 0
         for _ in range(_STEPS):
-            if not target < found.error < np.inf or idle > 1 or self._deadline.passed:
+            if not _FINEST < found.error < np.inf or idle > 1 or self._deadline.passed:
                 break
             dual = self._step(dual, found)
             found = balance(self._problem, dual, cost)

@@ -4,13 +4,18 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from flint import fmpz_mat
 
 from lmi.arrays import Array
 from lmi.blocks import symmetric
 from lmi.errors import InputError
+from lmi.evidence import evaluate
+from lmi.exact import Exact
 from lmi.expressions import Diagonal, Expression, Scalar, Symmetric, as_expression
 from lmi.objective import Objective
 from lmi.problem import MARGIN, Problem
+
+_EXACT_UNKNOWNS = 400
 
 
 def _rebuilt(
@@ -42,6 +47,29 @@ def without_empty_rows(problem: Problem) -> Problem:
         return problem
     goal = Objective(problem.objective, [(-weight, inequalities.pop(name)) for name, weight in problem.weights.items()])
     return _rebuilt(problem.strict, goal, inequalities, zero, problem.margin or MARGIN)
+
+
+def on_the_equalities(problem: Problem, direction: Array, sizes: Array) -> list[Array]:
+    """Return a direction nearby that keeps the equalities exactly, as a sum of floats. `sizes` weighs its entries."""
+    if not problem.equalities or problem.size > _EXACT_UNKNOWNS:
+        return [direction]
+    order = np.argsort(-np.abs(direction) * sizes)  # the largest entries are the ones to move
+    columns = []
+    for axis in np.eye(problem.size)[order]:
+        changes = (evaluate(problem, F, axis, Exact.of, constant=False) for F in problem.equalities.values())
+        columns.append(Exact.joined([Exact(change.integers.ravel(), change.exponent) for change in changes]))
+    reduced, denominator, rank = fmpz_mat(Exact.stacked(columns).integers.T.tolist()).rref()
+    rows, values = np.array(reduced.tolist(), object)[:rank], Exact.of(direction[order]).integers
+    pivots = [int(np.flatnonzero(row)[0]) for row in rows]
+    values[pivots] = 0
+    values, dependent = values * int(denominator), -(rows @ values)
+    values[pivots] = [int(value) for value in dependent]
+    bits = int(np.abs(values).max()).bit_length()
+    rest, parts = Exact(values[np.argsort(order)] * (1 if denominator > 0 else -1), -(bits // 2)), []
+    while (rest.integers != 0).any() and bits < 1800:
+        parts.append(rest.rounded())
+        rest = rest - parts[-1]
+    return parts or [direction]
 
 
 def homogenised(problem: Problem) -> Problem:
