@@ -1,5 +1,8 @@
 """One time limit for a call and all the solver runs within it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from time import perf_counter
 
 from lmi.errors import SolverError
@@ -24,5 +27,19 @@ class Deadline:
         if self.passed:
             raise SolverError(f"the time limit of {self.seconds:g} s was reached")
 
+    @contextmanager
+    def enforced(self) -> Iterator["Deadline"]:
+        """Make it the one `in_force`, which long arithmetic heeds. It suits work that has no partial result."""
+        token = _IN_FORCE.set(self)
+        try:
+            yield self
+        finally:
+            _IN_FORCE.reset(token)
+
 
 NEVER = Deadline()
+_IN_FORCE = ContextVar("deadline", default=NEVER)
+
+
+def in_force() -> Deadline:
+    return _IN_FORCE.get()

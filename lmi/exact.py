@@ -10,6 +10,7 @@ import numpy as np
 from flint import fmpz_mat
 
 from lmi.arrays import EPS, Array
+from lmi.deadline import in_force
 from lmi.precise import Precise, from_mantissas
 
 _FLINT_ABOVE = 20_000  # multiplications in one product, past which converting to python-flint pays
@@ -119,6 +120,7 @@ class Exact:
 
 
 def _product(left: Array, right: Array) -> Array:
+    in_force().enforce()
     if min(left.ndim, right.ndim) < 2 or left.shape[-2] * left.shape[-1] * right.shape[-1] < _FLINT_ABOVE:
         return np.asarray(left @ right, dtype=object)
     batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
@@ -159,6 +161,7 @@ def _eliminate(matrix: Array, strict: bool) -> bool:
     """Bareiss's elimination, whose divisions are exact. It settles the singular matrices that no congruence does."""
     previous = 1
     while len(matrix):
+        in_force().enforce()
         pivot, column, matrix = matrix[0, 0], matrix[1:, 0], matrix[1:, 1:]
         if pivot > 0:
             matrix, previous = (pivot * matrix - np.outer(column, column)) // previous, pivot

@@ -11,13 +11,16 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 
 from lmi.arrays import Array
+from lmi.deadline import in_force
 
 BITS = 400
+_SLICE = 8e6  # multiplications between two looks at a time limit
 _LOCK = threading.RLock()  # python-flint's precision is global to the process
 
 
 def with_bits(bits: int, operation: Callable[..., Any], *operands: Any) -> Any:
     """Return the result of a python-flint operation at a precision, and leave the caller's own as it was."""
+    in_force().enforce()
     with _LOCK:
         before, ctx.prec = ctx.prec, bits
         try:
@@ -82,7 +85,15 @@ class Precise:
     __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> Precise:
-        return self._with(mul, other)
+        rows, inner = self.shape
+        if in_force().left is None or (work := rows * inner * (*other.shape, 1)[1]) < 2 * _SLICE:
+            return self._with(mul, other)
+        other = other if isinstance(other, Precise) else Precise(other, self.bits)
+        entries, height = self.entries.entries(), max(1, int(rows * _SLICE / work))
+        slices = (entries[k * inner : (k + height) * inner] for k in range(0, rows, height))
+        return stacked(
+            [Precise(arb_mat(len(part) // inner, inner, part), self.bits)._with(mul, other) for part in slices]
+        )
 
     def __rmatmul__(self, other: Any) -> Precise:
         return Precise(other, self.bits) @ self

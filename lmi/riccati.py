@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array, diagonal_scale, symmetrised
+from lmi.deadline import in_force
 from lmi.precise import Precise, rounded, solve
 
 _DOUBLINGS = 90
@@ -33,6 +34,7 @@ def state_weights(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 def _vanished(power: Any, P: Any) -> bool:
     """Return whether a power of the loop is negligible in the metric of P. Raise `LinAlgError` if it diverged."""
+    in_force().enforce()
     scale = diagonal_scale(rounded(P))
     size = np.abs(scale[:, None] * rounded(power) / scale).max()
     if not size < 1e100:

@@ -110,6 +110,10 @@ class Specification:
     def input_weight(self) -> Array:
         return self.R if self.gamma is None or self.Dz is None else self.R + self.Dz.T @ self.Dz
 
+    @property
+    def limit_names(self) -> str:
+        return " and ".join(dict.fromkeys(limit.name for limit in self.limits))
+
     def plain(self) -> "Specification":
         """Return the problem without limits, and without all that matters only to them."""
         centres = {} if self.disturbance is None else {"x_centre": 0 * self.x_centre, "u_centre": 0 * self.u_centre}

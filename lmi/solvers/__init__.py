@@ -123,7 +123,7 @@ def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
         if dense:
             program = DenseProgram(flatten(problem, settings.rows, settings.shifts, cost), weights)
         else:
-            program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights)
+            program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights, settings.stop.deadline)
     except np.linalg.LinAlgError as error:
         return Claim(str(error))
     built = perf_counter()

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
 from lmi.problem import Problem
 from lmi.solvers.path import Cone, Program
 from lmi.solvers.schur import Schur
@@ -18,11 +19,17 @@ class FactoredProgram(Program):
     correctors = 4
 
     def __init__(
-        self, problem: Problem, rows: list[Array], shifts: list[float], cost: Array, weights: list[float]
+        self,
+        problem: Problem,
+        rows: list[Array],
+        shifts: list[float],
+        cost: Array,
+        weights: list[float],
+        deadline: Deadline,
     ) -> None:
         """Each inequality's rows are divided by `rows`, and it must then exceed its shift times I."""
         self._blocks = [Block(problem, name) for name in problem.inequalities]
-        self.schur = Schur(problem, self._blocks)
+        self.schur = Schur(problem, self._blocks, deadline)
         self.cones = [Cone(sizes[None]) for sizes in rows]
         self._factors = [block.factors for block in self._blocks]
         self._constants = [

@@ -13,13 +13,14 @@ from collections.abc import Sequence
 from time import perf_counter
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from lmi.arrays import Array
+from lmi.deadline import NEVER, Deadline
 from lmi.expressions import Diagonal, Matrix, Symmetric
 from lmi.problem import Problem
+from lmi.solvers.cholesky import factorised
 from lmi.solvers.structure import Block
-from lmi.solvers.threads import factorisation_threads
 
 _BATCH_NUMBERS = 60_000  # a batch's temporaries stay in the level-2 cache
 
@@ -96,7 +97,8 @@ class _ScalarRows:
 class Schur:
     """Assembles, factorises and solves with H, in one array that is allocated once."""
 
-    def __init__(self, problem: Problem, blocks: Sequence[Block]) -> None:
+    def __init__(self, problem: Problem, blocks: Sequence[Block], deadline: Deadline = NEVER) -> None:
+        self._deadline = deadline
         self.matrix = np.zeros((problem.size, problem.size))
         self.factor_seconds = 0.0
         self._regularisation = 0.0
@@ -143,10 +145,9 @@ class Schur:
             diagonal *= 1 + self._regularisation
             diagonal[diagonal == 0] = 1.0  # an entry that no inequality depends on
             start = perf_counter()
-            with factorisation_threads(len(self.matrix)):
-                _, failed = lapack.dpotrf(self.matrix.T, lower=0, clean=0, overwrite_a=1)
+            definite = factorised(self.matrix, self._deadline)
             self.factor_seconds += perf_counter() - start
-            if not failed:
+            if definite:
                 return
             self._regularisation = max(30 * self._regularisation, 1e-14)
         raise np.linalg.LinAlgError("the Schur complement is not positive definite")

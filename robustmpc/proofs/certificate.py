@@ -52,7 +52,7 @@ class Certificate:
         Report
         """
         judge, worst = _judge(self), dict[str, Condition]()
-        for index, (name, *_, detail) in enumerate(judge.families):
+        for index, (name, _, _, _, detail, _) in enumerate(judge.families):
             failing, (margins, directions) = judge.failing(index, exact=exact), judge.margins(index)
             k = int(margins.argmin()) if failing is None else failing
             witness = self.state if name == "state inside the ellipsoid" else directions[k, : len(self.state)]
@@ -79,6 +79,16 @@ class Certificate:
 def design_holds(certificate: Certificate) -> bool:
     """Return whether `check` would prove the design, without measuring the margins that it reports."""
     return all(holds for _, holds in _premises(certificate)) and _judge(certificate).all_hold()
+
+
+def vertex_margins(certificate: Certificate) -> Array:
+    """Return the least margin at each vertex, in floats. It can guide a search, and decides nothing."""
+    judge, least = _judge(certificate), np.full(len(certificate.specification.vertices), np.inf)
+    for index, family in enumerate(judge.families):
+        if family.vertices is not None:
+            margins = judge.margins(index)[0]
+            np.minimum.at(least, np.broadcast_to(family.vertices, margins.shape), margins)
+    return least
 
 
 def _problem(certificate: Certificate) -> Specification:
@@ -142,10 +152,9 @@ def _inequalities(spec: Specification, certificate: Certificate, number: Number)
     if data.n_w:
         gamma = number(np.diag(np.pad(np.full(data.n_w, design.gamma), (data.width - m - data.n_w, 0)))[None])
         supply = supply + gamma * gamma
-    vertex = variants.at_vertex(spec)
     for k in range(len(design.lyapunov)):
         after = following.mT @ P[..., k : k + 1, :, :] @ following
-        yield Family("cost decrease", supply, demand + after, True, vertex)
+        yield Family("cost decrease", supply, demand + after, True, *variants.at_vertices(spec))
 
     undisturbed, first = slice(data.width - m - data.n_w), 0
     for limit, C, room, _ in data.limits:
@@ -167,6 +176,7 @@ def _inequalities(spec: Specification, certificate: Certificate, number: Number)
                 demand[..., undisturbed, undisturbed],
                 False,
                 row,
+                j,
             )
 
 

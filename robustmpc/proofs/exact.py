@@ -25,13 +25,17 @@ def sized(values: Array) -> Array:
 
 
 class Family(NamedTuple):
-    """A stack of inequalities supply - demand ≻ 0, or ⪰ 0. `detail` names a member, given its index."""
+    """A stack of inequalities supply - demand ≻ 0, or ⪰ 0. `detail` names a member, given its index.
+
+    `vertices` has the vertex of each member, or of all, if they belong to one.
+    """
 
     name: str
     supply: Any
     demand: Any
     strict: bool
     detail: Callable[[int], str] | None = None
+    vertices: Array | int | None = None
 
 
 class Judge:
@@ -66,7 +70,7 @@ class Judge:
 
     def failing(self, index: int, *, exact: bool = False) -> int | None:
         """Return the first member of a family that fails, if any does."""
-        _, supply, demand, strict, _ = self.families[index]
+        _, supply, demand, strict, *_ = self.families[index]
         value, size = supply[0] - demand[0], supply[1] + demand[1]
         if not self._finite:
             return 0

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, arb_mat
 
-from lmi.arrays import Array, diagonal_scale
+from lmi.arrays import EPS, Array, diagonal_scale
+from lmi.deadline import in_force
 from lmi.precise import Precise, balls, rounded, with_bits
 from lmi.riccati import PRECISE_STATES, riccati, state_weights
 
 #: A loop that neither decays nor grows within 2^this steps counts as lying on the unit circle.
 _SQUARINGS = 44
+_FEW_STATES = 30
 _BITS = (96, 768, 4096)
 #: A left eigenvector may miss its equations by this share of their terms, which is rounding.
 MODE_TOLERANCE = 2e-14
@@ -41,10 +43,10 @@ def growth(A: Array, B: Array | None = None, K: Any = None) -> Growth:
     def loop() -> arb_mat:
         return balls(A) if B is None else balls(A) + balls(B) * Precise(K).entries
 
-    side, radius = None, np.inf
+    side, radius = -1 if len(A) > _FEW_STATES and _decays_in_floats(A, B, K) else None, np.inf
     for bits in _BITS:
-        if (side := with_bits(bits, lambda: _side(loop()))) is not None:
-            break
+        if side is None:
+            side = with_bits(bits, lambda: _side(loop()))
     if np.isfinite(matrix := A if B is None else A + B @ rounded(K)).all():
         radius = float(np.abs(np.linalg.eigvals(matrix)).max())
     if (side == -1 and radius >= 1) or (side == 1 and radius <= 1):
@@ -52,10 +54,27 @@ def growth(A: Array, B: Array | None = None, K: Any = None) -> Growth:
     return Growth(side == -1, side == 1, radius, side is not None)
 
 
+@np.errstate(all="ignore")
+def _decays_in_floats(A: Array, B: Array | None, K: Any) -> bool:
+    """The same test with a float and a bound on its error for each entry, which is far faster on a large loop."""
+    power, terms, rounding = A, np.abs(A), 2 * EPS * (len(A) + (0 if B is None else B.shape[1]) + 2)
+    if B is not None:
+        power, terms = A + B @ rounded(K), terms + np.abs(B) @ np.abs(rounded(K))
+    error = rounding * terms
+    for _ in range(_SQUARINGS):
+        if np.linalg.norm(size := np.abs(power) + error) < 0.5:
+            return True
+        if not np.linalg.norm(error) < 1:
+            break
+        power, error = power @ power, (size @ error + error @ size + rounding * size @ size) * (1 + rounding)
+    return False
+
+
 def _side(power: arb_mat) -> int | None:
     """Return -1, 0 or 1 for a spectral radius below, at or above 1, and None if the precision ran out."""
     order = power.nrows()
     for _ in range(_SQUARINGS + 1):
+        in_force().enforce()
         squares = (power * power.transpose()).trace() if order < 8 else sum((v * v for v in power.entries()), arb(0))
         if squares < 1:
             return -1
@@ -69,6 +88,7 @@ def _side(power: arb_mat) -> int | None:
 
 def _gelfand(power: arb_mat) -> float:
     for _ in range(56):
+        in_force().enforce()
         power = (power * power).mid()
     return float((sum(map(abs, power.entries()), arb(0)).log() / 2**56).exp())
 
@@ -161,6 +181,7 @@ def _null_vectors(A: Array, B: Array, value: complex) -> Iterator[tuple[complex,
         rows /= np.sqrt((rows[:, None] * terms / columns).max(axis=1))
     shift = rows[:, None] * np.eye(*terms.shape) / columns
     for _ in range(4):
+        in_force().enforce()
         pencil = rows[:, None] * np.hstack([A - value * identity, B]) / columns
         left, strengths, right = np.linalg.svd(pencil, full_matrices=False)
         if strengths[-1] > 1e-6:

@@ -13,6 +13,7 @@ from lmi.arrays import EPS, Array
 from lmi.exact import Exact
 from lmi.precise import solve
 from robustmpc.proofs.reach import BITS, Reach, Region
+from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Multipliers, Polytope
 
 #: A limit may be passed by this share of its room: a maximal set meets its limits with equality.
@@ -69,7 +70,7 @@ def _exact_margins(region: Region, reach: Reach, limits: Rows, chosen: Array, fo
         slack, charge = (-(weights * sides[k]).sum(1) + room[k]).rounded(), reach.of(residual)
         negligible = (np.abs(residual.rounded()) <= ROUNDING * np.abs(rows[k].rounded())).all(axis=1)
         extent = reach.of(rows[k])
-        negligible |= (charge <= ROUNDING * extent) & (extent < 1e-30 * (np.abs(rows[k].rounded()) @ region.largest))
+        negligible |= (charge <= ROUNDING * extent) & (extent < 1e-30 * LARGEST * np.abs(rows[k].rounded()).max(axis=1))
         return _shares(slack - np.where((room[k] == 0) & negligible, 0, charge), size[k]), residual
 
     shares, residual = judged(slice(None), Exact.of(found.weights))

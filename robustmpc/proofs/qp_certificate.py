@@ -146,7 +146,7 @@ def _terminal(proof: QPCertificate, facts: dict[str, Any]) -> Iterator[Condition
     else:
         loop = terminal.Loop(proof.vertices, proof.stage, proof.gain)
         yield terminal.decrease(loop, np.zeros((n, n)) if cost is None else cost, region)
-        yield from terminal.set_conditions(loop, region, proof.multipliers)
+        yield from terminal.set_conditions(loop, region, proof.multipliers, proof.horizon)
     yield replace(law, required=False)
 
 

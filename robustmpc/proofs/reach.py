@@ -5,7 +5,7 @@ Some faces, the basis, are bounded from their other side too: |H_B·x| ≤ width
     x = N·(H_B·x) + E·x,    with E = I - N·H_B
 
 and where N inverts the basis, E is 0 but for the directions in which the set has no end. There a state is charged at
-the largest number that the toolbox takes. Floats only choose the basis and N. The bounds hold whatever they choose.
+what the limits allow, or else at the largest number that the toolbox takes. Floats only choose the basis and N.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,6 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.exact import Exact
 from lmi.precise import solve
-from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Polytope, round_coordinates
 
 BITS = 1200
@@ -36,8 +35,8 @@ class Region(NamedTuple):
     largest: Array
 
     @classmethod
-    def of(cls, polytope: Polytope) -> "Region":
-        return cls(polytope.A, polytope.b, lambda faces: Exact.of(polytope.A[faces]), np.full(polytope.n_x, LARGEST))
+    def of(cls, polytope: Polytope, largest: Array) -> "Region":
+        return cls(polytope.A, polytope.b, lambda faces: Exact.of(polytope.A[faces]), largest)
 
 
 class Reach:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lmi.arrays import EPS, Array
+from lmi.deadline import in_force
 from lmi.errors import SolverError
 from lmi.formulations.data import Bound
 from lmi.precise import Precise, rounded
@@ -48,6 +49,7 @@ def largest_effect(rows: Precise, loop: Precise, sources: Sequence[Source], star
     early, columns = np.array(near), [G for G, _ in everything]
     total, largest, spread = np.zeros(count), np.zeros(count) if start is None else np.full(count, -np.inf), np.zeros(n)
     for _ in range(2 ** (len(powers) - 1 - half)):
+        in_force().enforce()
         effects = []
         for G, (_, bound) in zip(map(rounded, columns), everything, strict=True):
             moved, error = early @ G, (n + 2) * EPS * np.abs(early) @ np.abs(G)

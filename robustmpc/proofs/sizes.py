@@ -1,5 +1,6 @@
 """The sizes of a problem's signals, from its data and the given state alone. They cap a plan's tolerances."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,31 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.formulations.data import Vertex
 from robustmpc.proofs.stage import Stage
+from robustmpc.systems.arguments import LARGEST
+
+
+def last_state_box(
+    vertices: Sequence[Vertex], stage: Stage, horizon: int, room: Array, push: Array | float = 0.0
+) -> Array:
+    """Return a bound on each entry of the last state of any plan that keeps the limits, with this room in them.
+
+    The states that follow under an admissible gain keep it too, so a terminal set matters only within it.
+    """
+    rows, n, boxes = stage.all_limits[0], len(stage.now), []
+    single = np.count_nonzero(rows, axis=1) == 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = room[single, None] / rows[single]
+    upper = np.where(rows[single] > 0, ends, LARGEST).min(axis=0, initial=LARGEST)
+    lower = np.where(rows[single] < 0, ends, -LARGEST).max(axis=0, initial=-LARGEST)
+    direct, rooms = np.maximum(upper, -lower), {(row + 0.0).tobytes(): own for row, own in zip(rows, room, strict=True)}
+    for A, B, _ in vertices:  # a limit on the input may be one on the next state, which remembers that input
+        motion = np.hstack([A, B, 0 * A])
+        boxes.append([max(rooms.get((sign * row + 0.0).tobytes(), LARGEST) for sign in (1, -1)) for row in motion])
+    ceiling, box = np.minimum(direct[-n:], np.max(boxes, axis=0) + push), np.full(n, LARGEST)
+    terms = np.max([np.abs(np.hstack([A, B])) for A, B, _ in vertices], axis=0)
+    for _ in range(min(horizon, n)):
+        box = np.minimum(ceiling, terms @ np.minimum(direct[:-n], np.append(box, direct[n:-n])) + push)
+    return np.minimum(2 * box, LARGEST)  # twice covers the limits' tolerance
 
 
 class Scale:

@@ -15,6 +15,7 @@ from robustmpc.proofs.exact import Family, Judge, Number, largest_entry, semidef
 from robustmpc.proofs.modes import growth
 from robustmpc.proofs.polytope import TOLERANCE, Rows
 from robustmpc.proofs.report import Condition
+from robustmpc.proofs.sizes import last_state_box
 from robustmpc.proofs.stage import Stage
 from robustmpc.systems.sets import Ellipsoid, Multipliers, Polytope
 
@@ -144,12 +145,13 @@ def _inside(region: Region, direction: Array) -> Array:
     return direction
 
 
-def set_conditions(loop: Loop, region: Region, evidence: SetEvidence | None) -> list[Condition]:
+def set_conditions(loop: Loop, region: Region, evidence: SetEvidence | None, horizon: int) -> list[Condition]:
     """Return whether the local gain keeps the set, and whether it keeps the limits on it."""
     names, limits = loop.limits(sized)[2], loop.limit_rows()
     if isinstance(region, Polytope):
-        kept = _on_polytope(region, loop.image_rows(region), evidence and evidence.invariance)
-        within = _on_polytope(region, limits, evidence and evidence.admissibility)
+        largest = last_state_box(loop.vertices, loop.stage, horizon, loop.stage.all_limits[1])
+        kept = _on_polytope(region, largest, loop.image_rows(region), evidence and evidence.invariance)
+        within = _on_polytope(region, largest, limits, evidence and evidence.admissibility)
     elif isinstance(region, Ellipsoid):
         kept, within = _ellipsoid_kept(loop, region), _on_ellipsoid(loop, region, limits)
     else:
@@ -174,12 +176,12 @@ class _Finding(NamedTuple):
     row: int = 0
 
 
-def _on_polytope(region: Polytope, limits: Rows, found: Multipliers | None) -> _Finding:
+def _on_polytope(region: Polytope, largest: Array, limits: Rows, found: Multipliers | None) -> _Finding:
     if not len(limits.room):
         return _Finding(True)
     if found is None:
         return _Finding(None)
-    if (margin := float(polytope.margins(reach.Region.of(region), limits, found).min())) >= -TOLERANCE:
+    if (margin := float(polytope.margins(reach.Region.of(region, largest), limits, found).min())) >= -TOLERANCE:
         return _Finding(True, margin)
     if found.witness is not None and (broken := polytope.breaks(region, limits, found.witness)) is not None:
         return _Finding(False, broken[1], found.witness, broken[0])

@@ -21,7 +21,7 @@ from robustmpc.proofs.plan import Given, Sizes
 from robustmpc.proofs.polytope import Rows
 from robustmpc.proofs.reach import Region
 from robustmpc.proofs.response import Source, largest_effect, support
-from robustmpc.proofs.sizes import Scale
+from robustmpc.proofs.sizes import Scale, last_state_box
 from robustmpc.proofs.stage import Stage, Window
 from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Polytope
@@ -252,10 +252,16 @@ class Tightening:
         if lengths is None:  # nothing is asked of this one's exact faces
             at_rest = np.eye(self.n, rows.shape[1])
             rows, room = np.vstack([at_rest, -at_rest, rows]), np.append(np.zeros(2 * self.n), room)
-        largest = np.full(rows.shape[1], LARGEST)
-        if self.tube.steady is not None:
-            largest[self.n :] /= np.abs(self.tube.steady.basis).max(axis=0)
-        return Region(rows, room, exact, largest) if len(room) else None
+        return Region(rows, room, exact, self._largest(lengths)) if len(room) else None
+
+    def _largest(self, lengths: Array | None) -> Array:
+        """Return bounds on the terminal set's coordinates that hold wherever a plan can end."""
+        tube, count = self.tube, self.tube.horizon + 1 + (0 if lengths is None else int(lengths.max(initial=0)))
+        eased = np.maximum(self.rooms(count).max(axis=0) - self.centred_room, np.maximum(-self.worst, 0))
+        box = last_state_box(
+            [tube.vertex], tube.stage, tube.horizon, self.room + eased, np.abs(tube.vertex.Bw @ tube.load)
+        )
+        return box if tube.steady is None else np.append(2 * box, LARGEST / np.abs(tube.steady.basis).max(axis=0))
 
     def next_links(self, lengths: Array) -> Rows:
         return self._links(lengths, np.arange(len(lengths)))

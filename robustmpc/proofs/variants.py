@@ -20,8 +20,10 @@ def _channel_terms(spec: Specification, design: Design, outputs: Any, first: int
     return number(np.diag(np.pad(on_p, (first, width - first - len(on_p))))[None]), outputs.mT @ (on_q * outputs)
 
 
-def at_vertex(spec: Specification) -> Any:
-    return (lambda j: f"tightest at vertex {j}") if len(spec.vertices) > 1 else None
+def at_vertices(spec: Specification) -> tuple[Any, Array]:
+    """Return the detail and the vertices of a family that has one member per vertex."""
+    count = len(spec.vertices)
+    return (lambda j: f"tightest at vertex {j}") if count > 1 else None, np.arange(count)
 
 
 def invariance(spec: Specification, data: Numbers, design: Design, number: Number) -> Family:
@@ -42,7 +44,7 @@ def invariance(spec: Specification, data: Numbers, design: Design, number: Numbe
     if data.outputs is not None:
         entering, leaving = _channel_terms(spec, design, data.outputs @ law + pushes[..., n:, :], n, number)
         supply, demand = supply + entering, demand + leaving
-    return Family("invariant under the disturbance", supply, demand, False, at_vertex(spec))
+    return Family("invariant under the disturbance", supply, demand, False, *at_vertices(spec))
 
 
 def first_move(
@@ -60,7 +62,7 @@ def first_move(
     if data.outputs is not None:
         entering, leaving = _channel_terms(spec, design, data.outputs @ law, 1, number)
         supply, demand = supply + entering, demand + leaving
-    yield Family("first move", supply, demand, False, at_vertex(spec))
+    yield Family("first move", supply, demand, False, *at_vertices(spec))
     point = number(placed[:, :, :1])
     for limit in spec.limits:
         signal = number(limit.C[None]) @ (data.on_u if limit.signal == "input" else data.next) @ point

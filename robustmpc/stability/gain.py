@@ -14,7 +14,13 @@ from lmi.errors import SolverError
 from lmi.formulations.data import Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.solvers.threads import one_thread
-from robustmpc.controllers.robust.feasibility import attenuation_workspace, largest_multiple, stabilising, warn_if_loose
+from robustmpc.controllers.robust.feasibility import (
+    attenuation_workspace,
+    largest_multiple,
+    stabilising,
+    warn_if_loose,
+    warn_unless_largest,
+)
 from robustmpc.controllers.robust.goals import LeastGamma
 from robustmpc.controllers.robust.specification import specify
 from robustmpc.controllers.robust.synthesis import Search, Workspace
@@ -128,7 +134,10 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
         certificate, gamma = search.best.certificate, search.best.value
         if known or search.bound:
             warn_if_loose("the H∞ level", gamma, max(lower, search.bound), 4)
-    multiple = None if x is None else largest_multiple(Workspace(spec, coordinates), x)
+    multiple = None
+    if x is not None:
+        multiple = largest_multiple(workspace := Workspace(spec, coordinates), x)
+        warn_unless_largest(workspace, x, multiple)
     return GainAnalysis("proved", False, radius, gamma, lower, multiple, certificate)
 
 

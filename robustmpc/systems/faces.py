@@ -14,6 +14,7 @@ _HORIZON = 1e6
 _MATCHED = 1e-13  # of its terms: what weights may leave of a row
 _REFINEMENTS = 2
 _NEAR = 1e-9
+_AFFORDABLE = 1e-3  # of a limit's slack: a residual that is not worth refining
 _CLEARLY_BROKEN = 1e-3
 _ITERATIONS = 20_000
 _OPTIONS: dict[str, Any] = {
@@ -54,6 +55,7 @@ class Faces:
         self._norms: list[float] = []
 
     def add(self, row: Array, room: float) -> None:
+        self._deadline.enforce()
         scaled = row @ self._T
         self._norms.append(float(np.linalg.norm(scaled)) or 1.0)
         distance = min(room / self._norms[-1], 2 * self._size * _HORIZON)
@@ -127,7 +129,11 @@ class Implier:
             if weight * self.region.b[face] <= room * (1 + 1e-10) and self._missed(row, terms, found) is None:
                 return found
         if (key := row.tobytes()) not in self._known:
-            self._known[key] = self._refined(row, terms, self._faces.reach(row))
+            found = self._faces.reach(row)
+            # In these coordinates the set is near a unit ball, so this is about what the residual will be charged.
+            charge = np.linalg.norm((row - found.weights.clip(0) @ self.region.A[found.faces]) @ self._T)
+            affordable = charge < _AFFORDABLE * max(room - found.value, _NEAR * room) and self._T.shape[1] == len(row)
+            self._known[key] = found if affordable else self._refined(row, terms, found)
         return self._known[key]
 
     def _missed(self, row: Array, terms: Array, found: Reach) -> Array | None:

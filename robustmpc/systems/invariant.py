@@ -16,6 +16,7 @@ from robustmpc.systems.sets import Polytope, round_coordinates
 MAX_FACES = 5000
 #: A row counts as implied within this share of its room, well inside what the check allows.
 _IMPLIED = 1e-10
+_MOST_ENTRIES = 2_000_000  # of the consecutive images that outline a set
 _REMEMBERED = 64  # states at which earlier programs ended; one that breaks a row saves a program
 
 
@@ -124,7 +125,7 @@ def _coordinates(loops: Sequence[Array], F: Array, g: Array) -> Array:
         if not np.abs(power).max() < 1e100:
             break
     step = F
-    for _ in range(F.shape[1]):
+    for _ in range(min(F.shape[1], _MOST_ENTRIES // F.size)):
         rows.append(step := step @ loops[-1])
     rows += [F @ loop for loop in loops]
     stacked, room = np.vstack(rows), np.tile(g, len(rows))

@@ -7,19 +7,21 @@ e_a·e_b' + e_b·e_a' with a ≥ b, all rows of the complement that share a are 
 from time import perf_counter
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from lmi.arrays import Array
+from lmi.deadline import Deadline
+from lmi.solvers.cholesky import factorised, require_time
 from lmi.solvers.joint.problem import JointProblem
 from lmi.solvers.joint.program import JointProgram
-from lmi.solvers.threads import factorisation_threads
 
 _MOST_REGULARISATION = 1e-6
 
 
 class DirectProgram(JointProgram):
-    def __init__(self, problem: JointProblem) -> None:
+    def __init__(self, problem: JointProblem, deadline: Deadline) -> None:
         super().__init__(problem)
+        self._deadline = deadline
         self._triangle = np.tril_indices(self.order)
         self._matrix = np.zeros((problem.unknowns, problem.unknowns))
         self._regularisation = 0.0
@@ -42,6 +44,7 @@ class DirectProgram(JointProgram):
                 H[size:, :size] += shares[used].T @ self._paired((U.mT @ L)[used], (U.mT @ R)[used])
         left, right = np.concatenate(lefts) / 2, np.concatenate(rights).transpose(1, 0, 2)
         for a in range(p):
+            require_time(self._deadline)
             first, end = a * (a + 1) // 2, (a + 1) * (a + 2) // 2
             products = (left[:, a, : a + 1].T @ right[: a + 1, :, : a + 1]).reshape(a + 1, -1)
             out = H[first:end, :end]
@@ -64,10 +67,9 @@ class DirectProgram(JointProgram):
             self._assemble()
             diagonal *= 1 + self._regularisation
             start = perf_counter()
-            with factorisation_threads(len(self._matrix)):
-                _, failed = lapack.dpotrf(self._matrix.T, lower=0, clean=0, overwrite_a=1)
+            definite = factorised(self._matrix, self._deadline)
             self.factor_seconds += perf_counter() - start
-            if not failed:
+            if definite:
                 return
             self._regularisation = max(10 * self._regularisation, 1e-15)
         raise np.linalg.LinAlgError("the Schur complement is not positive definite")

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmi.solution import Timing
 from lmi.solvers import MEMORY_LIMIT, Settings, memory, run
+from lmi.solvers.cholesky import SLOW_ORDER
 from lmi.solvers.joint import compiled
 from lmi.solvers.joint.direct import DirectProgram
 from lmi.solvers.joint.general import general
@@ -16,8 +17,8 @@ from lmi.solvers.path import Stop, follow
 
 #: From this many unknowns on, the iterative path is several times the faster, which makes up for its looser bound.
 _ITERATIVE_FROM = 1200
-#: About 400 states and inputs together, where a step takes minutes.
-_ITERATIVE_UP_TO = 81_000
+#: The most states and inputs together. A step then takes minutes.
+MOST_SIGNALS = 400
 _FEWEST_STEPS, _MOST_STEPS = 1500, 30_000
 
 
@@ -33,14 +34,10 @@ class Method(NamedTuple):
 
 def paths(unknowns: int, orders: list[int], single: bool) -> list[str]:
     """Return the paths that fit in memory, the fastest first. `single` says that there is one large inequality."""
-    has_kernel, direct = compiled.KERNEL is not None, memory("structured", unknowns, orders) <= MEMORY_LIMIT
-    if (
-        single
-        and _ITERATIVE_FROM <= unknowns <= _ITERATIVE_UP_TO
-        and memory("iterative", unknowns, orders) <= MEMORY_LIMIT
-    ):
-        return ["iterative", "direct"][: 1 + direct]
-    return ["compiled", "direct"][not has_kernel :] if direct else []
+    direct = ["direct"] if memory("structured", unknowns, orders) <= MEMORY_LIMIT else []
+    if single and unknowns >= _ITERATIVE_FROM and memory("iterative", unknowns, orders) <= MEMORY_LIMIT:
+        return ["iterative", *direct]
+    return ["compiled", *direct] if direct and compiled.KERNEL is not None else direct
 
 
 def _budget(problem: JointProblem) -> float:
@@ -51,10 +48,16 @@ def _budget(problem: JointProblem) -> float:
 
 
 def follow_path(problem: JointProblem, path: str, stop: Stop) -> JointClaim:
-    if path == "compiled" and len(problem.stacks) <= compiled.MOST_STACKS:
+    # The kernel looks at the time only between iterations.
+    hurried = stop.deadline.left is not None and problem.unknowns >= SLOW_ORDER
+    if path == "compiled" and not hurried and len(problem.stacks) <= compiled.MOST_STACKS:
         return compiled.follow(problem, stop)
     start = perf_counter()
-    program = IterativeProgram(problem, stop, _budget(problem)) if path == "iterative" else DirectProgram(problem)
+    program = (
+        IterativeProgram(problem, stop, _budget(problem))
+        if path == "iterative"
+        else DirectProgram(problem, stop.deadline)
+    )
     outcome = follow(program, stop)
     timing = Timing(solve=perf_counter() - start, factor=program.factor_seconds)
     return JointClaim(outcome.status, outcome.points, outcome.dual, outcome.last, outcome.iterations, timing)

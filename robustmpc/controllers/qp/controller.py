@@ -13,7 +13,6 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError
-from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.evidence import terminal_evidence
 from robustmpc.controllers.qp.horizon import Horizon, Solved
@@ -22,6 +21,7 @@ from robustmpc.controllers.qp.planner import Aim, Planner, read_aim
 from robustmpc.controllers.qp.stage import Constraint, pose
 from robustmpc.controllers.qp.terminal import Terminal, local_law, synthesise
 from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.controllers.setting_up import setting_up
 from robustmpc.proofs.plan import Given
 from robustmpc.proofs.qp_certificate import QPCertificate, stages_ahead
 from robustmpc.proofs.stage import TerminalSet
@@ -168,8 +168,8 @@ class QPMPC(ReadOnly):
         """
         if self._aim is not None:
             return Terminal(self._tracker.tube.terminal_cost, self._tracker.region, self._tracker.tube.gain)
-        with one_thread(), np.errstate(all="ignore"):
-            return synthesise(self._vertices, self._stage, self._asked, self._max_faces, Deadline(self._seconds))
+        with setting_up(self._seconds) as deadline:
+            return synthesise(self._vertices, self._stage, self._asked, self.horizon, self._max_faces, deadline)
 
     def solve(
         self,
@@ -245,8 +245,8 @@ class QPMPC(ReadOnly):
     @cached_property
     def _tracker(self) -> Planner:
         self._require_trackable()
-        (cost, region, gain), deadline, vertex = self._asked, Deadline(self._seconds), self._vertices[0]
-        with one_thread(), np.errstate(all="ignore"):
+        (cost, region, gain), vertex = self._asked, self._vertices[0]
+        with setting_up(self._seconds) as deadline:
             P, K = local_law(vertex, self._stage, gain, deadline)
             P = cost if isinstance(cost, np.ndarray) else P
             tube = Tube(vertex, self._stage, self.horizon, self._first_difference, P, K)
@@ -270,8 +270,8 @@ class QPMPC(ReadOnly):
     @cached_property
     def _proof(self) -> QPCertificate:
         vertices, terminal, own_gain = self._vertices, self.terminal, self._asked.gain is not None
-        with one_thread(), np.errstate(all="ignore"):
-            evidence = terminal_evidence(vertices, self._stage, terminal, own_gain, Deadline(self._seconds))
+        with setting_up(self._seconds) as deadline:
+            evidence = terminal_evidence(vertices, self._stage, terminal, own_gain, self.horizon, deadline)
         return QPCertificate(
             vertices, self._preview, self._stage, self.horizon, self._first_difference, *terminal[:2], *evidence
         )

@@ -10,7 +10,7 @@ from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, SolverError
 from lmi.formulations.data import Vertex
 from lmi.formulations.lyapunov import local_gain
-from robustmpc.controllers.qp.terminal import Terminal, balanced, best_gain, optimal_cost, usable_inputs
+from robustmpc.controllers.qp.terminal import Terminal, balanced, best_gain, optimal_cost, set_evidence, usable_inputs
 from robustmpc.proofs.stage import Stage
 from robustmpc.proofs.terminal import Loop, Region, SetEvidence, decrease, set_conditions
 from robustmpc.systems.faces import Implier
@@ -18,7 +18,7 @@ from robustmpc.systems.sets import Ellipsoid, Polytope
 
 
 def terminal_evidence(
-    vertices: Sequence[Vertex], stage: Stage, terminal: Terminal, only: bool, deadline: Deadline
+    vertices: Sequence[Vertex], stage: Stage, terminal: Terminal, only: bool, horizon: int, deadline: Deadline
 ) -> tuple[Array | None, SetEvidence | None]:
     """Return the best gain tried, and its multipliers. With `only`, no gain but the terminal one is tried."""
     (cost, region, gain), n = terminal, len(stage.now)
@@ -36,11 +36,10 @@ def terminal_evidence(
     for K in _gains(vertices, stage, P, region, gain, only, deadline):
         loop, evidence = Loop(vertices, stage, K), None
         if implier is not None:
-            evidence = SetEvidence(
-                implier.multipliers(*loop.image_rows(implier.region)[:3]), implier.multipliers(*loop.limit_rows()[:3])
-            )
+            evidence = set_evidence(loop, implier)
         outcomes = [
-            condition.holds for condition in (decrease(loop, P, region), *set_conditions(loop, region, evidence))
+            condition.holds
+            for condition in (decrease(loop, P, region), *set_conditions(loop, region, evidence, horizon))
         ]
         # A gain under which nothing is refuted keeps the question open, so it comes before one that fails.
         tried.append(((False in outcomes, not outcomes[0], 3 - outcomes.count(True)), K, evidence))

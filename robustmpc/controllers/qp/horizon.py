@@ -76,7 +76,7 @@ class Horizon:
     def solve(self, given: Given, stages: tuple[int, ...], deadline: Deadline) -> Solved:
         """Return the optimal plan. Raise `InfeasibleError` with the limits in conflict, or `SolverError`."""
         tools = self.tools(stages)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), deadline.enforced():
             for checker, states, inputs, prices in self._proposals(tools, given, stages, deadline):
                 if inputs is None:
                     self._refute(tools, given, prices)

@@ -14,16 +14,21 @@ from lmi.formulations.lyapunov import common_cost
 from lmi.precise import Precise, rounded, solve
 from lmi.riccati import lyapunov, riccati
 from robustmpc.proofs.modes import fixed_mode, growth, reach
+from robustmpc.proofs.reach import Reach, Region
+from robustmpc.proofs.sizes import Scale, last_state_box
 from robustmpc.proofs.stage import Stage, TerminalSet, working_number
-from robustmpc.proofs.terminal import Loop, decrease
+from robustmpc.proofs.terminal import Loop, SetEvidence, decrease, set_conditions
+from robustmpc.systems.faces import Implier
 from robustmpc.systems.invariant import largest_level, maximal_polytope
-from robustmpc.systems.sets import Ellipsoid
+from robustmpc.systems.sets import Ellipsoid, Polytope
 
 #: Room for rounding P to floats, as shares of its diagonal. The least that passes the check is used.
 _ROUNDING_ROOM = (0.0, EPS, 4 * EPS, 32 * EPS)
 #: Weights on every state, in its natural unit, for an ellipsoid whose cost alone would leave it too flat.
 _ROUNDER = (1e-9, 1e-6, 1e-3)
 _FLATTEST = 1e-11
+#: A terminal set is cut, if it has to be, at this many times the distance of the farthest limit.
+_FAR = 1e4
 
 
 class Terminal(NamedTuple):
@@ -35,7 +40,7 @@ class Terminal(NamedTuple):
 
 
 def synthesise(
-    vertices: Sequence[Vertex], stage: Stage, asked: Terminal, max_faces: int, deadline: Deadline
+    vertices: Sequence[Vertex], stage: Stage, asked: Terminal, horizon: int, max_faces: int, deadline: Deadline
 ) -> Terminal:
     """Resolve "auto" and "ellipsoid"; leave the user's own ingredients as they are."""
     cost, region, gain = asked
@@ -58,13 +63,39 @@ def synthesise(
         if not live.any():
             region = None
         elif region == "auto":
-            region = maximal_polytope([A + B @ gain for A, B, _ in vertices], F[live], g[live], max_faces, deadline)
+            region = _provable_polytope(Loop(vertices, stage, gain), F[live], g[live], horizon, max_faces, deadline)
         else:
             for k in np.flatnonzero(live & (g == 0)):
                 raise InfeasibleError(f"no ellipsoid fits: the origin lies on {names[k]}; try terminal_set='auto'")
             shape = _round_shape(vertices, stage, gain, P, deadline)
             region = Ellipsoid(shape, largest_level(shape, F[live], g[live]))
     return Terminal(frozen(P) if isinstance(cost, str) else cost, region, frozen(gain))
+
+
+def _provable_polytope(loop: Loop, F: Array, g: Array, horizon: int, max_faces: int, deadline: Deadline) -> Polytope:
+    """Return the maximal invariant set. One with no end may be invariant only up to rounding, and is then cut far out."""
+    matrices, stage = list(loop.matrices(np.asarray)), loop.stage
+    region = maximal_polytope(matrices, F, g, max_faces, deadline)
+    box = Reach(Region.of(region, last_state_box(loop.vertices, stage, horizon, stage.all_limits[1]))).box
+    scale = Scale(loop.vertices[0], stage, horizon)
+    far = _FAR * (np.abs(scale.distances).max(initial=0) or 1.0) * scale.units[: region.n_x]
+    if not (open_ended := (box > far) & region.A.any(axis=0)).any():
+        return region
+    if None not in [
+        c.holds for c in set_conditions(loop, region, set_evidence(loop, Implier(region, deadline)), horizon)
+    ]:
+        return region
+    walls = np.eye(region.n_x)[open_ended]
+    return maximal_polytope(
+        matrices, np.vstack([F, walls, -walls]), np.append(g, [far[open_ended]] * 2), max_faces, deadline
+    )
+
+
+def set_evidence(loop: Loop, implier: Implier) -> SetEvidence:
+    """Return the multipliers that should show a polytope to be invariant and admissible."""
+    return SetEvidence(
+        *(implier.multipliers(*rows[:3]) for rows in (loop.image_rows(implier.region), loop.limit_rows()))
+    )
 
 
 def local_law(vertex: Vertex, stage: Stage, gain: Array | None, deadline: Deadline) -> tuple[Array, Array]:

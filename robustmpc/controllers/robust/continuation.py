@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from robustmpc.controllers.robust.contraction import best_contraction
@@ -38,7 +40,7 @@ class Continuation:
         if previous is not None and previous._contraction is not None and previous.gamma == workspace.spec.gamma:
             step = at(previous._contraction)
             if step is None or step.cost_bound > self._share ** (previous._age + 1) * previous.cost_bound:
-                step = _held(workspace, previous, x) or step
+                step = held(workspace, previous, x) or step
             if step is not None:
                 return step, step._contraction
         step = at(best := best_contraction(workspace, x, deadline))
@@ -48,9 +50,17 @@ class Continuation:
         return step, best
 
 
-def _held(workspace: Workspace, previous: Step, x: Array) -> Step | None:
+def held(workspace: Workspace, previous: Step | None, x: Array) -> Step | None:
     """Return the design of the step before, if its ellipsoid holds this state."""
-    certificate = certify(workspace.spec, previous.certificate.design, x)
+    if previous is None or previous.gamma != workspace.spec.gamma:
+        return None
+    spec, design = workspace.spec, previous.certificate.design
+    if (spec.disturbance is None) != (design.shares is None) or len(design.lyapunov) not in (1, len(spec.vertices)):
+        return None
+    if spec.free_move:  # the gain has taken over
+        spec, design = replace(spec, free_move=False), replace(design, move=None, extra_multipliers=None)
+    certificate = certify(spec, design, x)
     if not design_holds(certificate):
         return None
-    return replace(previous, u=certificate.u, certificate=certificate, iterations=0, _age=previous._age + 1)
+    kept = replace(previous, u=certificate.u, certificate=certificate, iterations=0, _age=previous._age + 1)
+    return replace(kept, gap=np.inf, lower_bound=None)

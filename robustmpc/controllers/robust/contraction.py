@@ -11,6 +11,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import Error, InfeasibleError, SolverError
+from lmi.formulations import shares
 from lmi.formulations.data import Specification
 from robustmpc.controllers.robust.feasibility import refutation
 from robustmpc.controllers.robust.goals import LargestMultiple, LeastWidening, VariantCost
@@ -84,8 +85,8 @@ def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> floa
     return _best(rank, _guess(workspace), deadline)[0]
 
 
-def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> float | None:
-    """Return the largest multiple that a checked design holds, or None if none holds even the set-point."""
+def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> tuple[float, float] | None:
+    """Return the largest multiple that a checked design holds and its λ, or None if none holds even the set-point."""
     start, (kind, widening) = _best(
         lambda value: _widening(workspace, 0 * deviation, value, deadline), _guess(workspace), deadline
     )
@@ -96,10 +97,11 @@ def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline)
         value = Search(workspace, LargestMultiple(deviation, contraction), deadline).objective()
         return (0, value) if value < np.inf else (1, abs(contraction - start))
 
-    best = Search(workspace, LargestMultiple(deviation, _best(rank, start, deadline)[0]), deadline).run().best
+    contraction = _best(rank, start, deadline)[0]
+    best = Search(workspace, LargestMultiple(deviation, contraction), deadline).run().best
     if best is None:
         raise SolverError("the largest multiple is undecided: no design passed the check")
-    return 1 / best.value
+    return 1 / best.value, contraction
 
 
 def _scaled(spec: Specification, share: float) -> Specification:
@@ -155,25 +157,51 @@ def refuted(workspace: Workspace, x: Array, nearest: float, deadline: Deadline) 
     return None
 
 
-def failure(workspace: Workspace, x: Array, nearest: float | None, deadline: Deadline) -> Error:
-    """Return the error for a state at which no λ gave a design. It says how large the disturbance may be."""
-    spec = workspace.spec
+def _takes_up_a_limit(spec: Specification) -> bool:
+    """Return whether some disturbance alone is known to use all the room of a limit in one step."""
+    return any((shares.radii(spec, limit, ample=True) <= 0).any() for limit in spec.limits)
+
+
+def failure(
+    workspace: Workspace, x: Array, nearest: float | None, deadline: Deadline, remedy: Callable[[], str]
+) -> Error:
+    """Return the error for a state at which no λ gave a design. It blames only what a checked design shows to matter.
+
+    `remedy` says which γ would work, if any.
+    """
+    spec, names = workspace.spec, workspace.spec.limit_names
     assert spec.disturbance is not None
-    names = " and ".join(dict.fromkeys(limit.name for limit in spec.limits))
-    qualification = "" if nearest is None else refuted(workspace, x, nearest, deadline)
-    share, multiple = None, None
+    if nearest is None:
+        qualification = "" if _takes_up_a_limit(spec) else None
+    else:
+        qualification = refuted(workspace, x, nearest, deadline)
+    share, reach, other_gamma = None, None, ""
     with suppress(SolverError):  # the time limit may cut the advice short
+        other_gamma = remedy()
         share = largest_share(workspace, x, deadline) if spec.limits and spec.disturbance.radii.any() else None
         if nearest is not None and spec.limits and (x != spec.x_centre).any():
-            multiple = largest_multiple(workspace, x - spec.x_centre, deadline)
-    cause = f"the disturbance is too large for {names}" + " at this state" * (multiple is not None)
-    if not spec.disturbance.radii.any():
-        cause = f"{names} leave too little room for the state and for the range of the input that holds the set-point"
-    advice = [] if multiple is None else [f"at most {multiple:.4g} times the state is feasible"]
+            reach = largest_multiple(workspace, x - spec.x_centre, deadline)
+    advice = [other_gamma] if other_gamma else []
     if share is not None:
         radius = share * spec.disturbance.radii.max()
-        advice.insert(0, f"{share:.3g} times its range would do, which is up to {radius:.3g} from its middle")
+        advice.append(f"{share:.3g} times its range would do, which is up to {radius:.3g} from its middle")
+    if reach is not None:
+        advice.append(f"at most {reach[0]:.4g} times the state is feasible")
     details = "".join(f"; {part}" for part in advice)
     if qualification is None:
         return SolverError(f"the step is undecided: no λ gave a design that passes the check{details}")
+
+    where = "" if reach is None else " at this state"
+    if share is not None or (nearest is None and spec.disturbance.radii.any()):
+        cause = f"the disturbance is too large for {names}{where}" + (
+            f" at γ = {spec.gamma:.4g}" if other_gamma else ""
+        )
+    elif other_gamma:
+        cause = f"γ = {spec.gamma:.4g} is too small for {names}{where}"
+    elif spec.drift is not None:
+        cause = f"{names} leave too little room for the state and for the range of the input that holds the set-point"
+    elif reach is not None:
+        cause = f"the state is too large for {names}"
+    else:
+        cause = f"no design keeps {names} at this state under the disturbance"
     return InfeasibleError(f"{cause}{qualification}{details}; or widen {names}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from lmi.solvers.threads import one_thread
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import contraction, feasibility
 from robustmpc.controllers.robust.centre import integrated_rows
-from robustmpc.controllers.robust.continuation import Continuation
+from robustmpc.controllers.robust.continuation import Continuation, held
 from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, VariantCost, certify
 from robustmpc.controllers.robust.specification import require_disturbance, specify
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
@@ -121,25 +122,26 @@ class RobustMPC(ReadOnly):
         )
         self.solver = solver_name(solver)
         self.time_limit = None if time_limit is None else arguments.number("time_limit", time_limit)
-        spec = specify(
-            self._form,
-            Q,
-            R,
-            u_bounds=u_bounds,
-            u_norm=u_norm,
-            x_bounds=x_bounds,
-            output=output,
-            y_bounds=y_bounds,
-            y_norm=y_norm,
-            set_point=set_point,
-            performance_output=performance_output,
-            performance_input=performance_input,
-            lyapunov=lyapunov,
-            rate_bounds=rate_bounds,
-            rate_weight=rate_weight,
-            disturbance=arguments.disturbance(self.system, w_bounds, w_norm),
-            free_move=arguments.flag("free_move", free_move),
-        )
+        with Deadline(self.time_limit).enforced():
+            spec = specify(
+                self._form,
+                Q,
+                R,
+                u_bounds=u_bounds,
+                u_norm=u_norm,
+                x_bounds=x_bounds,
+                output=output,
+                y_bounds=y_bounds,
+                y_norm=y_norm,
+                set_point=set_point,
+                performance_output=performance_output,
+                performance_input=performance_input,
+                lyapunov=lyapunov,
+                rate_bounds=rate_bounds,
+                rate_weight=rate_weight,
+                disturbance=arguments.disturbance(self.system, w_bounds, w_norm),
+                free_move=arguments.flag("free_move", free_move),
+            )
         own = self._form.own
         #: The weights on the plant's own state and input.
         self._weights = spec.Q[:own, :own], arguments.weight("R", R, self.system.n_u)
@@ -205,9 +207,12 @@ class RobustMPC(ReadOnly):
         """Return the step at a state that includes the memory."""
         deadline = Deadline(self.time_limit)
         with one_thread():
+            self._workspace(self.gamma).prepare(deadline)
             if self._spec.disturbance is not None:
                 return self._solve_disturbed(x, previous, deadline)
             search = self._search(x, self.gamma, deadline).run(self.solver, persist=False)
+            if search.best is None and (step := held(self._workspace(self.gamma), previous, x)) is not None:
+                return self._applied(step)
             if search.best is None:
                 self._diagnose(search, x)
                 search.run(self.solver)
@@ -220,7 +225,9 @@ class RobustMPC(ReadOnly):
         step, nearest = self._continuation.step(self._workspace(self.gamma), x, previous, deadline)
         if step is None:
             self._require_feasible_somewhere(deadline)
-            raise contraction.failure(self._workspace(self.gamma), x, nearest, deadline)
+            raise contraction.failure(
+                self._workspace(self.gamma), x, nearest, deadline, partial(self._remedy, x, deadline)
+            )
         return self._applied(step)
 
     def _applied(self, step: Step) -> Step:
@@ -264,18 +271,26 @@ class RobustMPC(ReadOnly):
         Returns
         -------
         float
-            A multiple that a checked design reaches; infinity if there are no limits, or if K = 0 is feasible.
+            A multiple that a checked design reaches; infinity if there are no limits, or if K = 0 is feasible. Unless
+            a dual point rules out 1% more, a warning says that the largest is at least this.
         """
         deviation = self._form.state(x, self._spec.x_centre) - self._spec.x_centre
         deadline, workspace = Deadline(self.time_limit), self._workspace(self.gamma)
         with one_thread():
+            workspace.prepare(deadline)
             self._require_feasible_somewhere(deadline)
             if self._spec.disturbance is None:
-                return self._undisturbed_multiple(deviation, deadline)
+                multiple = self._undisturbed_multiple(deviation, deadline)
+                feasibility.warn_unless_largest(workspace, deviation, multiple, deadline)
+                return multiple
             self._solve_disturbed(self._spec.x_centre, None, deadline)
             if not (self._spec.limits and deviation.any()):
                 return np.inf
-            return contraction.largest_multiple(workspace, deviation, deadline) or 0.0
+            multiple, best = contraction.largest_multiple(workspace, deviation, deadline) or (0.0, 0.5)
+            beyond = self._spec.x_centre + feasibility.BEYOND * multiple * deviation
+            if contraction.refuted(workspace, beyond, best, deadline) is None:
+                feasibility.warn_of_at_least(multiple)
+            return multiple
 
     def _undisturbed_multiple(self, deviation: Array, deadline: Deadline) -> float:
         least = feasibility.largest_multiple(self._workspace(self.gamma, free=False), deviation, deadline)
@@ -312,7 +327,10 @@ class RobustMPC(ReadOnly):
                     step, _ = self._continuation.step(self._workspace(gamma), x, previous, deadline)
                     return step and self._applied(step)
                 return None
-            return self._step(self._search(x, gamma, deadline).run(self.solver, persist=False), x, gamma)
+            step = self._step(self._search(x, gamma, deadline).run(self.solver, persist=False), x, gamma)
+            if step is None and (step := held(self._workspace(gamma), previous, x)) is not None:
+                return self._applied(step)
+            return step
 
     def _search(self, x: Array, gamma: float | None, deadline: Deadline) -> Search:
         """At the set-point, or too near it for floats, the search is for another state whose design serves as well."""
@@ -376,16 +394,16 @@ class RobustMPC(ReadOnly):
             return
         if (qualification := feasibility.refutation(workspace, deviation[:, None], deadline, reach.value)) is not None:
             level = "" if self.gamma is None else f" at γ = {self.gamma:.4g}"
-            names = " and ".join(dict.fromkeys(limit.name for limit in workspace.spec.limits))
+            names, remedy = workspace.spec.limit_names, self._remedy(x, deadline)
             raise InfeasibleError(
                 f"the state is too large for {names}{level}: at most {1 / reach.value:.4g} times it is "
-                f"feasible{qualification}; {self._remedy(x, deadline)}widen {names}"
+                f"feasible{qualification}; {remedy and remedy + ', or '}widen {names}"
             )
 
     def _remedy(self, x: Array, deadline: Deadline) -> str:
         for gamma in relaxations(self.gamma):
             if not deadline.passed and self._try(x, gamma, deadline) is not None:
-                return f"gamma={'None' if gamma is None else f'{gamma:.4g}'} would work, or "
+                return f"gamma={'None' if gamma is None else f'{gamma:.4g}'} would work"
         return ""
 
     def __getstate__(self) -> dict[str, Any]:

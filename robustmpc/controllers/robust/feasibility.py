@@ -36,6 +36,8 @@ _SPARE = 2.0
 #: It may stop at this share of the gap between the least failure and none.
 _SPARED_GAP = 0.3
 _BISECTED = 1e-5
+#: A multiple counts as the largest if this many times it is ruled out.
+BEYOND = 1.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +210,20 @@ def largest_multiple(workspace: Workspace, x: Array, deadline: Deadline = NEVER)
     if search.best is None or deadline.passed:
         raise SolverError(f"the largest multiple is undecided: {search.undecided()}")
     return 1 / search.best.value
+
+
+def warn_unless_largest(workspace: Workspace, x: Array, multiple: float, deadline: Deadline = NEVER) -> None:
+    """The solver's optimum only shows a multiple to be feasible. That it is the largest needs a dual point."""
+    if multiple == np.inf:
+        return
+    beyond = BEYOND * multiple * x[:, None]
+    if workspace.spec.free_move or refutation(workspace, beyond, deadline, BEYOND) is None:
+        warn_of_at_least(multiple, 4)
+
+
+def warn_of_at_least(multiple: float, depth: int = 3) -> None:
+    message = f"the largest multiple is at least {multiple:.6g}; a larger one is not ruled out"
+    warnings.warn(message, AccuracyWarning, stacklevel=depth)
 
 
 def bisected(works: Callable[[float], bool], low: float) -> float:

@@ -1,7 +1,7 @@
 """Solve, map back and check, with one remedy after another, until a design is checked and shown to be near optimal."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from time import perf_counter
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from lmi.arrays import EPS, Array
 from lmi.deadline import NEVER, Deadline
-from lmi.formulations import unseen
+from lmi.errors import InputError
+from lmi.formulations import few_vertices, unseen
 from lmi.formulations.data import DualPoint, Specification
 from lmi.formulations.disturbed import DisturbedFormulation
 from lmi.formulations.free_move import FreeMoveFormulation
@@ -19,11 +20,11 @@ from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
 from lmi.solvers import can_fall_back, memory, require_memory
 from lmi.solvers.joint.iterative import BOUND_GAP
-from lmi.solvers.joint.solving import Method, paths
+from lmi.solvers.joint.solving import MOST_SIGNALS, Method, paths
 from lmi.solvers.path import Stop
 from robustmpc.controllers.robust.goals import Goal
 from robustmpc.controllers.robust.step import Step, step_of
-from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.certificate import Certificate, design_holds, vertex_margins
 
 #: A design is final once its value is shown to be within this of the least, relatively.
 GAP_TARGET = 1e-5
@@ -52,6 +53,11 @@ class Workspace:
         self._formulations: dict[tuple[Roles, bool], Formulation] = {}
 
     def require_memory(self, solver: str) -> None:
+        if self.spec.n_x + self.spec.n_u * (self.spec.gain is None) > MOST_SIGNALS:
+            raise InputError(
+                f"the problem has {self.spec.n_x} states and {self.spec.n_u} inputs, and the limit is {MOST_SIGNALS} "
+                "together; use fewer states or inputs"
+            )
         if solver != "structured" or self.spec.per_vertex or not self.paths:
             require_memory(memory(solver, self.unknowns, self.orders), solver, self.unknowns)
 
@@ -67,6 +73,12 @@ class Workspace:
     def seen_part(self) -> "Workspace | None":
         """The problem without the states that nothing feels, if there are any."""
         return Workspace(unseen.restricted(self.spec, self.seen)) if 0 < self.seen.sum() < len(self.seen) else None
+
+    def prepare(self, deadline: Deadline) -> None:
+        """Find the coordinates, within a time limit."""
+        if "coordinates" not in vars(self):
+            with deadline.enforced():
+                _ = self.coordinates
 
     def formulation(self, roles: Roles, *, sparse: bool = False) -> Formulation:
         if (roles, sparse) not in self._formulations:
@@ -97,7 +109,9 @@ class Answer:
 class Search:
     """The search for one design. After `run`, `best` is the best checked answer and `bound` the best checked bound."""
 
-    def __init__(self, workspace: Workspace, goal: Goal, deadline: Deadline = NEVER) -> None:
+    def __init__(self, workspace: Workspace, goal: Goal, deadline: Deadline = NEVER, *, whole: bool = False) -> None:
+        """With `whole`, every vertex is in the problem from the start."""
+        self._whole = whole or workspace.spec.per_vertex or len(workspace.spec.vertices) <= few_vertices.MANY
         self.workspace, self.spec, self.goal, self.deadline = workspace, workspace.spec, goal, deadline
         self.best: Answer | None = None
         self.bound = 0.0
@@ -122,6 +136,8 @@ class Search:
     def run(self, solver: str = "structured", *, persist: bool = True) -> "Search":
         """Without `persist`, give up at the first sign that there is no design, which is quicker to show directly."""
         with np.errstate(all="ignore"):
+            if not self._whole and solver == "structured" and self._run_on_few_vertices(persist):
+                return self
             if solver == "structured":
                 self._run_structured(persist)
             else:
@@ -132,6 +148,30 @@ class Search:
             if self.best is not None and self.goal.bounded and self.gap > GAP_TARGET:
                 self._seek_bound(solver)
         return self
+
+    def _run_on_few_vertices(self, persist: bool) -> bool:
+        """Solve on some vertices, and add those at which the design fails. Return False if that saves nothing."""
+        chosen, coordinates = few_vertices.outermost(self.spec), self.workspace.coordinates
+        while len(chosen) <= max(len(self.spec.vertices) // 2, few_vertices.MANY):
+            workspace = Workspace(few_vertices.restricted(self.spec, chosen), coordinates)
+            part = Search(workspace, self.goal, self.deadline, whole=True).run(persist=persist)
+            self.timing, self.failures = self.timing + part.timing, self.failures + part.failures
+            if part.best is None:  # more vertices would not help
+                return True
+            start, proof = perf_counter(), part.best.certificate
+            proof = replace(proof, specification=replace(proof.specification, vertices=self.spec.vertices))
+            if holds := design_holds(proof):
+                self.best = replace(part.best, certificate=proof)
+                self._take_bound(None if part.dual is None else few_vertices.padded(part.dual, self.spec, chosen))
+            else:
+                margins = vertex_margins(proof)
+                margins[chosen] = np.inf
+                failing = np.argsort(margins)[: min(int((margins < 1e-12).sum()), max(len(chosen) // 2, 4))]
+            self.timing += Timing(check=perf_counter() - start)
+            if holds or not len(failing):
+                return holds
+            chosen = np.union1d(chosen, failing)
+        return False
 
     def dual_point(self) -> DualPoint | None:
         """Return the structured solver's dual point, unchecked, and look for no design."""

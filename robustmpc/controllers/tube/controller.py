@@ -8,7 +8,6 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError
-from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.controller import MOST_FACES, read_horizon
 from robustmpc.controllers.qp.plan import Plan, plan_of, whole_state
@@ -16,6 +15,7 @@ from robustmpc.controllers.qp.planner import Planner, read_aim
 from robustmpc.controllers.qp.stage import Constraint, pose
 from robustmpc.controllers.qp.terminal import local_law
 from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.controllers.setting_up import setting_up
 from robustmpc.controllers.tube.observer import observer_of
 from robustmpc.proofs.tube import Tube
 from robustmpc.systems import arguments
@@ -107,18 +107,17 @@ class TubeMPC(ReadOnly):
         self._max_rows = arguments.count("max_faces", max_faces, 1, MOST_FACES)
         self._seconds = None if time_limit is None else arguments.number("time_limit", time_limit)
 
-        (vertex,), deadline, estimator = form.system.vertices, Deadline(self._seconds), None
+        (vertex,), estimator, tracks = form.system.vertices, None, self._aim is not None
         given = None if gain is None else arguments.matrix(f"gain{form.listing}", gain, *vertex.B.shape[::-1])
-        with one_thread(), np.errstate(all="ignore"):
+        with setting_up(self._seconds) as deadline:
             P, K = local_law(vertex, stage, given, deadline)
             if output is not None:  # the plan then has a gain of its own, which may as well be the best
                 estimator = observer_of(
                     vertex, form.own, K, self._disturbance, output, noise_bounds, estimate_bounds, observer
                 )
                 P, K = (P, K) if given is None else local_law(vertex, stage, None, deadline)
-        self._tube = Tube(vertex, stage, self.horizon, True, P, K, self._disturbance, estimator)
-        self._planners: dict[bool, Planner] = {}
-        self._planner(self._aim is not None)
+            self._tube = Tube(vertex, stage, self.horizon, True, P, K, self._disturbance, estimator)
+            self._planners = {tracks: Planner(self._tube, self._posing, tracks, self._max_rows, deadline)}
         self._seal()
 
     @property
@@ -201,10 +200,8 @@ class TubeMPC(ReadOnly):
 
     def _planner(self, tracks: bool) -> Planner:
         if tracks not in self._planners:
-            with one_thread(), np.errstate(all="ignore"):
-                self._planners[tracks] = Planner(
-                    self._tube, self._posing, tracks, self._max_rows, Deadline(self._seconds)
-                )
+            with setting_up(self._seconds) as deadline:
+                self._planners[tracks] = Planner(self._tube, self._posing, tracks, self._max_rows, deadline)
         return self._planners[tracks]
 
     def __repr__(self) -> str:

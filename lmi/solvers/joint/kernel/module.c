@@ -261,9 +261,17 @@ static bool run(const Arrays *arrays, const Stop *stop, double slack, double dua
     return allocated;
 }
 
+/* Run Python's signal handlers. One that raises, as that of Ctrl-C does, leaves its exception set. */
+static bool interrupted(void) {
+    PyGILState_STATE lock = PyGILState_Ensure();
+    bool raised = PyErr_CheckSignals() < 0;
+    PyGILState_Release(lock);
+    return raised;
+}
+
 static PyObject *solve(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *stacks = NULL, *duals = NULL, *others[3] = {NULL, NULL, NULL}, *result = NULL;
-    Stop stop = {0};
+    Stop stop = {.interrupted = interrupted};
     double slack = 0, dual = 0;
     if (!PyArg_ParseTuple(arguments, "O!OOOO!ddddddddpii", &PyTuple_Type, &stacks, &others[0], &others[1], &others[2],
                           &PyTuple_Type, &duals, &slack, &dual, &stop.enough, &stop.cutoff, &stop.smallest,
@@ -277,9 +285,12 @@ static PyObject *solve(PyObject *Py_UNUSED(module), PyObject *arguments) {
         PyThreadState *thread = PyEval_SaveThread();
         bool allocated = run(&arrays, &stop, slack, dual, &outcome);
         PyEval_RestoreThread(thread);
-        result = allocated ? Py_BuildValue("iiiid", (int)outcome.status, outcome.iterations, (int)outcome.feasible,
-                                           (int)outcome.dual_feasible, outcome.factor_seconds)
-                           : PyErr_NoMemory();
+        if (!allocated) {
+            PyErr_NoMemory();
+        } else if (!PyErr_Occurred()) {
+            result = Py_BuildValue("iiiid", (int)outcome.status, outcome.iterations, (int)outcome.feasible,
+                                   (int)outcome.dual_feasible, outcome.factor_seconds);
+        }
     }
     release(&arrays);
     return result;

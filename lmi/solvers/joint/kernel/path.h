@@ -11,6 +11,7 @@ typedef enum { OPTIMAL, STALLED, CUT_OFF, TIME_LIMIT } Status;
 typedef struct {
     double enough, cutoff, smallest, tolerance, floor, seconds;
     int bounded, correctors, iterations;
+    bool (*interrupted)(void);
 } Stop;
 
 typedef struct {
@@ -23,6 +24,8 @@ typedef struct {
 /* Step lengths are picked from a ladder that is fine near 0 and near 1, where their effect is. */
 enum { RUNGS = 64, PATIENCE = 8 };
 static double ladder[RUNGS];
+/* Seconds. Asking for a signal takes the interpreter's lock, which a short solve should not wait for. */
+static const double BETWEEN_SIGNALS = 0.02;
 
 static void build_ladder(void) {
     for (int k = 0; k < RUNGS - 1; k++) {
@@ -182,7 +185,7 @@ static bool factorise(State *state, double *seconds) {
 
 static Outcome follow(State *state, const Stop *stop) {
     Outcome outcome = {STALLED, 0, false, false, 0};
-    double start = now(), left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    double start = now(), asked = start, left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
     for (int idle = 0;; outcome.iterations++) {
         double charge = 0, bound = find_residuals(state, &charge), gap = dot(state->s, state->z, state->scalars);
         for (const Block *b = state->blocks; b < state->blocks + state->count; b++) {
@@ -206,6 +209,12 @@ static Outcome follow(State *state, const Stop *stop) {
         outcome.status = now() - start > stop->seconds               ? TIME_LIMIT
                          : bound > stop->cutoff && !outcome.feasible ? CUT_OFF
                                                                      : STALLED;
+        if (now() - asked > BETWEEN_SIGNALS) {
+            asked = now();
+            if (stop->interrupted()) {
+                return outcome;
+            }
+        }
         if (outcome.status != STALLED || idle > PATIENCE || outcome.iterations >= stop->iterations ||
             !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
             return outcome;
