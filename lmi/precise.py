@@ -105,7 +105,7 @@ class Precise:
 
 def from_mantissas(shape: tuple[int, ...], entries: list[tuple[int, int]], bits: int) -> Precise:
     """Return the matrix whose entries, row by row, are mantissa·2^exponent."""
-    return Precise(with_bits(bits, lambda: arb_mat(*shape, [arb(entry) for entry in entries])), bits)
+    return Precise(with_bits(bits, lambda: arb_mat(shape[0], shape[1], [arb(entry) for entry in entries])), bits)
 
 
 def rounded(matrix: Any) -> Array:
@@ -137,7 +137,7 @@ def rearranged(matrix: Precise, arrange: Callable[[Array], Array]) -> Precise:
     """Return the matrix that a function makes of the flat array of its entries."""
     entries = np.fromiter(matrix.entries.entries(), object)
     arranged = arrange(entries)
-    return Precise(arb_mat(*arranged.shape, arranged.ravel().tolist()), matrix.bits)
+    return Precise(arb_mat(len(arranged), arranged.shape[1], arranged.ravel().tolist()), matrix.bits)
 
 
 def whitening(gram: Precise, floor: float) -> Precise:

@@ -9,13 +9,13 @@ if TYPE_CHECKING:
     from robustmpc.cases.loading import load_case
     from robustmpc.cases.study import run_study
     from robustmpc.controllers.qp.controller import QPMPC
-    from robustmpc.controllers.qp.stage import Constraint
     from robustmpc.controllers.robust.controller import RobustMPC
     from robustmpc.controllers.robust.feasibility import min_attenuation
     from robustmpc.controllers.robust.step import Step
     from robustmpc.controllers.robust.table import EllipsoidTable
     from robustmpc.controllers.tube.controller import TubeMPC
     from robustmpc.files.certificates import load_certificate, load_table, save
+    from robustmpc.problem.limits import Constraint
     from robustmpc.proofs.certificate import Certificate
     from robustmpc.proofs.report import Report
     from robustmpc.stability.gain import analyse_gain
@@ -38,7 +38,7 @@ _HOMES = {
     "robustmpc.cases.loading": "load_case",
     "robustmpc.cases.study": "run_study",
     "robustmpc.controllers.qp.controller": "QPMPC",
-    "robustmpc.controllers.qp.stage": "Constraint",
+    "robustmpc.problem.limits": "Constraint",
     "robustmpc.controllers.robust.controller": "RobustMPC",
     "robustmpc.controllers.robust.feasibility": "min_attenuation",
     "robustmpc.controllers.robust.step": "Step",

@@ -84,12 +84,12 @@ def _cliques(pattern: Array) -> list[int]:
     return [len(clique) for clique in found]
 
 
-def require_memory(needed: float, solver: str, unknowns: int) -> None:
+def require_memory(needed: float, solver: str, unknowns: int, advice: str = "") -> None:
     if needed > MEMORY_LIMIT:
         other = "" if solver == "structured" else ", or solver 'structured'"
         raise InputError(
             f"the problem has {unknowns:,} unknowns, and solver {solver!r} would need about {needed / 1e9:.1f} "
-            f"GB, above the limit of {MEMORY_LIMIT / 1e9:g} GB; use fewer states, inputs or vertices{other}"
+            f"GB, above the limit of {MEMORY_LIMIT / 1e9:g} GB; use fewer states, inputs or vertices{other}{advice}"
         )
 
 

@@ -79,6 +79,10 @@ class Case(Section, ABC):
     #: The keys that were changed when the case was loaded.
     _changed: frozenset[str] = PrivateAttr(frozenset())
 
+    def place(self, folder: Path, changed: frozenset[str]) -> None:
+        """Note the folder of the files that the case refers to, and the keys that were changed."""
+        self._folder, self._changed = folder, changed
+
     @abstractmethod
     def build(self) -> Any:
         """Return the case's controller."""

@@ -44,19 +44,17 @@ class ChainCase(LineCase):
     def n_x(self) -> int:
         return 2 * self._line.stations
 
-    def _rates(self) -> Array:
+    def rates(self) -> Array:
         """A table's range counts as its middle, since these controllers take the rates as known."""
         return (
-            super()._rates().mean(axis=1)
-            if getattr(self._table, "arrival_rate", None) is not None
-            else super()._rates()
+            super().rates().mean(axis=1) if getattr(self._table, "arrival_rate", None) is not None else super().rates()
         )
 
     def _line_arguments(self, *handled: str) -> dict[str, Any]:
         keys = self.line.pick(without=(*StationKeys.model_fields, *handled))
         return keys | {
-            "alighting_share": self._column("alighting_share"),
-            "names": self._column("names", required=False),
+            "alighting_share": self.column("alighting_share"),
+            "names": self.column("names", required=False),
         }
 
     def build(self) -> QPMPC:

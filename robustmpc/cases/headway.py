@@ -24,7 +24,7 @@ class HeadwayCase(ChainCase):
 
     @cached_property
     def _line(self) -> HeadwayLine:
-        return HeadwayLine(self._rates(), **self._line_arguments())
+        return HeadwayLine(self.rates(), **self._line_arguments())
 
     def experiment(self, table: EllipsoidTable | None = None) -> HeadwayExperiment:
         return HeadwayExperiment(self._line, **self._run_arguments())

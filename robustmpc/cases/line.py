@@ -33,7 +33,7 @@ class LineCase(Case):
     def contents(self) -> dict[str, Any]:
         return super().contents() | {"table": settings(self._table)}
 
-    def _column(self, name: str, *, required: bool = True) -> Any:
+    def column(self, name: str, *, required: bool = True) -> Any:
         """Return a value from the case or from the table. Having it in both would leave one of them silently unused."""
         own, tabled = getattr(self.line, name, None), getattr(self._table, name, None)
         replaced = "table" in self._changed and name not in self._changed  # by a table that was given later
@@ -44,5 +44,5 @@ class LineCase(Case):
             raise InputError(f"line.{name} is missing: give it in the case or as a column of a station table")
         return own if tabled is None else tabled
 
-    def _rates(self) -> Array:
-        return self.line.demand_scale * arguments.array("arrival_rate", self._column("arrival_rate"))
+    def rates(self) -> Array:
+        return self.line.demand_scale * arguments.array("arrival_rate", self.column("arrival_rate"))

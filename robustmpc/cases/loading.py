@@ -94,9 +94,8 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
         raise InputError(f"{label}: {_explain(kind, error)}") from None
     except RecursionError:
         raise InputError(f"{label}: its lists are nested too deeply") from None
-    case._folder, case._changed = path.parent, frozenset(key[-1] for key in changed)
-    if isinstance(table := changed.get(("line", "table")), str) and typed(table) == Path(table):
-        case._folder = Path()
+    as_typed = isinstance(table := changed.get(("line", "table")), str) and typed(table) == Path(table)
+    case.place(Path() if as_typed else path.parent, frozenset(key[-1] for key in changed))
     return case
 
 

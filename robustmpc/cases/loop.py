@@ -49,13 +49,13 @@ class LoopCase(LineCase):
 
     @cached_property
     def _line(self) -> LoopLine:
-        names, stations = self._column("names", required=False), self.line.stations
+        names, stations = self.column("names", required=False), self.line.stations
         if stations is None and names is None:
             raise InputError("line.stations is missing: give it, or a station table")
         if None not in (stations, names) and stations != len(names):
             raise InputError(f"line.stations is {stations}, but {len(names)} stations are named")
         count = len(names) if stations is None else stations
-        return LoopLine(count, self.line.trains, self._rates(), self.line.boarding_time, names=names)
+        return LoopLine(count, self.line.trains, self.rates(), self.line.boarding_time, names=names)
 
     @property
     def n_x(self) -> int:

@@ -45,15 +45,15 @@ class OpenLineCase(ChainCase):
 
     @cached_property
     def _line(self) -> OpenLine:
-        rates = self._rates()
+        rates = self.rates()
         if rates.ndim == 0:
-            rates = np.full(len(self._column("names")), rates)
+            rates = np.full(len(self.column("names")), rates)
         elif rates.ndim == 2:
             rates = np.repeat(rates, self.line.stages_per_rate, axis=0)
         return OpenLine(rates, **self._line_arguments("run_time", "dwell", "stages_per_rate"))
 
     def _travel(self) -> Array:
-        given = {name: self._column(name, required=False) for name in ("run_time", "dwell")}
+        given = {name: self.column(name, required=False) for name in ("run_time", "dwell")}
         run, dwell = (
             arguments.vector(name, default if value is None else value, self._line.stations, broadcast=True)
             for (name, value), default in zip(given.items(), (DEFAULT_TRAVEL, 0.0), strict=True)

@@ -11,10 +11,10 @@ from lmi.formulations.data import Vertex
 from robustmpc.cases.base import Case, Range, Section, Simulation, TerminalKeys, Value
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.problem.limits import Constraint
 from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
 from robustmpc.systems import arguments, sampling
 from robustmpc.systems.invariant import MAX_FACES
@@ -49,7 +49,7 @@ class SystemKeys(VertexKeys):
     channels: list[ChannelKeys] = []
     dt: Value = None
     continuous: bool = False
-    delay: int = 0
+    delay: int | list[int] = 0
     state_names: list[str] | None = None
     input_names: list[str] | None = None
 
@@ -126,6 +126,8 @@ class RobustKeys(RateKeys, DisturbanceKeys):
     performance_input: Value = None
     free_move: bool = False
     offset_free: Value = False
+    tracked: Value = None
+    integral_time: Value = None
 
 
 class ConstraintKeys(Section):
@@ -152,6 +154,10 @@ class QPKeys(TerminalKeys, RateKeys):
     set_point: Value = None
     max_faces: int = MAX_FACES
     time_limit: Value = None
+    tracked: Value = None
+    offset_free: Value = False
+    measured: Value = None
+    control_horizon: int | None = None
 
 
 class TubeKeys(RateKeys, DisturbanceKeys):
@@ -169,14 +175,20 @@ class TubeKeys(RateKeys, DisturbanceKeys):
     observer: Value = None
     max_faces: int = MAX_ROWS
     time_limit: Value = None
+    tracked: Value = None
+    offset_free: Value = False
+    measured: Value = None
 
 
 class UniformSimulation(Simulation):
     disturbance: Range = [0.0, 0.0]
 
 
-class TargetSimulation(UniformSimulation):
+class SetPointSimulation(UniformSimulation):
     set_points: Value = None
+
+
+class TargetSimulation(SetPointSimulation):
     reference: Value = None
 
 
@@ -228,6 +240,7 @@ def _with_constraints(keys: QPKeys | TubeKeys, *without: str) -> dict[str, Any]:
 
 class RobustCase(_MatrixCase):
     controller: RobustKeys
+    simulation: SetPointSimulation = SetPointSimulation()
 
     @cached_property
     def _system(self) -> System:
@@ -269,6 +282,6 @@ class TubeCase(_MatrixCase):
     def _plain(self) -> QPMPC:
         """It sees the true state, and its limits are soft, since it is bound to break them."""
         keys = _with_constraints(
-            self.controller, *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
+            self.controller, "measured", *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
         )
         return QPMPC(self._known_system(), terminal_cost="auto", soft=True, **keys)

@@ -24,11 +24,11 @@ def segment_line(source: str, changes: dict[str, Any]) -> tuple[SegmentLine, lis
         table, ring = read_station_table(Path(source)), None
         run_time, dwell, rates = table.run_time, table.dwell, table.arrival_rate
     elif isinstance(case := load_case(source, changes), SegmentCase):
-        return case._line, case.phases.demands, []
-    elif isinstance(case, LineCase) and (given := case._column("run_time", required=False)) is not None:
-        count, ring, rates = case.n_x if case.model == "loop" else case.n_x // 2, case.model == "loop", case._rates()
+        return case.segment_line(), case.phases.demands, []
+    elif isinstance(case, LineCase) and (given := case.column("run_time", required=False)) is not None:
+        count, ring, rates = case.n_x if case.model == "loop" else case.n_x // 2, case.model == "loop", case.rates()
         run_time = arguments.vector("run_time", given, count, broadcast=True)
-        given = case._column("dwell", required=False)
+        given = case.column("dwell", required=False)
         dwell = None if given is None else arguments.vector("dwell", given, count, broadcast=True)
     else:
         raise InputError("phases needs a segment line, such as the case line14, or stations with a run_time")

@@ -54,6 +54,9 @@ class SegmentCase(Case):
     def n_x(self) -> int:
         return self._line.segments
 
+    def segment_line(self) -> SegmentLine:
+        return self._line
+
     def build(self) -> Any:
         raise InputError("a segment line has a dwell law and no step to solve; use phases, verify or simulate")
 

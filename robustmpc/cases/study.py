@@ -48,6 +48,18 @@ class StudyResult:
         return self._study.figure(self.summaries)
 
 
+class FinishedStudy(StudyResult):
+    """A result, with what the command line prints of it besides."""
+
+    @property
+    def study(self) -> Study:
+        return self._study
+
+    @property
+    def description(self) -> str:
+        return self._description
+
+
 def run_study(
     case: str | os.PathLike[str],
     changes: Mapping[str, Any] | None = None,
@@ -133,7 +145,7 @@ def run_study(
     if folder is not None:
         folder.complete(study, outcomes, summaries, {"case": os.fspath(case), **study.report(summaries)})
     kept = {name: run for name in names if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
-    return StudyResult(summaries, kept, first.remarks, study, cases[0].description or os.fspath(case))
+    return FinishedStudy(summaries, kept, first.remarks, study, cases[0].description or os.fspath(case))
 
 
 def _points(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:

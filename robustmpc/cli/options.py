@@ -19,7 +19,7 @@ Solver = Annotated[
 ]
 Horizon = Annotated[int | None, Option(metavar="M", help="The QP-MPC's horizon.")]
 Terminal = Annotated[
-    str | None, Option(metavar="T", help="The QP-MPC's terminal ingredients: origin, auto, ellipsoid or none.")
+    str | None, Option(metavar="T", help="The QP-MPC's terminal ingredients: origin, auto, ellipsoid, free or none.")
 ]
 Demand = Annotated[
     float | None, Option(metavar="RATE", help="Passengers per second at each platform of a segment line.")
@@ -32,7 +32,13 @@ OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Where to write th
 Force = Annotated[bool, Option("--force", help="Overwrite existing files.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
-_TERMINALS = {"origin": "none", "auto": "auto", "ellipsoid": "auto", "none": "none"}  # the cost that goes with each set
+_TERMINALS = {
+    "origin": "none",
+    "auto": "auto",
+    "ellipsoid": "auto",
+    "none": "none",
+    "free": "none",
+}  # the cost that goes with each set
 
 
 def assignment(option: str, given: str) -> tuple[str, str]:

@@ -45,7 +45,7 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run the closed loop beside its baseline. Repeat the command with the same --out to resume a study."""
-    from robustmpc.cases.study import run_study
+    from robustmpc.cases.study import FinishedStudy, run_study
     from robustmpc.files import certificates
 
     changes = o.case_changes(
@@ -76,10 +76,11 @@ def simulate(
             overwrite=force,
             progress=progress,
         )
-    study, summaries = found._study, found.summaries
+    assert isinstance(found, FinishedStudy)
+    study, summaries = found.study, found.summaries
     if json:
         return show_json({"case": case, **study.report(summaries)})
-    print(f"{found._description}: {runs} run{'s' * (runs > 1)} of {study.points[0][1].steps} steps, seed {study.seed}")
+    print(f"{found.description}: {runs} run{'s' * (runs > 1)} of {study.points[0][1].steps} steps, seed {study.seed}")
     for k in range(0, len(summaries), len(study.controllers)):
         _show(summaries[k : k + len(study.controllers)], study)
     for remark in found.remarks:

@@ -22,10 +22,9 @@ def tabulate(
     json: o.Json = False,
 ) -> None:
     """Build an offline table of nested ellipsoids along the case's state, for `simulate --table`."""
-    from robustmpc.controllers.robust.controller import RobustMPC
+    from robustmpc.controllers.robust.controller import RobustMPC, default_table
     from robustmpc.controllers.robust.table import MAX_ENTRIES
     from robustmpc.files import certificates, output
-    from robustmpc.studies.experiments.own_system import default_table
     from robustmpc.systems import arguments
 
     loaded = o.changed_case(case, set_, state=state, gamma=gamma, uncertainty=uncertainty, solver=solver)

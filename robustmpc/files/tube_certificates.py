@@ -23,7 +23,7 @@ def content(proof: TubeCertificate) -> dict[str, Any]:
     )
     parts = {"observer": tube.observer, "steady_states": tube.steady, "chain_multipliers": proof.multipliers}
     plan = None if proof.state is None else {"state": proof.state, "inputs": proof.inputs, "wanted": proof.wanted}
-    added = {"disturbance": tube.disturbance, "chain_lengths": tube.lengths, "plan": plan}
+    added: dict[str, Any] = {"disturbance": tube.disturbance, "chain_lengths": tube.lengths, "plan": plan}
     added |= {} if tube.centre is None else {"centre": tube.centre}
     added |= {"rigid": True} if tube.rigid else {}
     return qp_certificates.content(plain) | added | {key: part and part._asdict() for key, part in parts.items()}

@@ -7,8 +7,8 @@ import numpy as np
 
 from lmi.errors import InputError
 from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.metro.stations import MAX_STATIONS, chain, station_names
+from robustmpc.problem.limits import Constraint
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem
 

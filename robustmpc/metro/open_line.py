@@ -8,8 +8,8 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.metro.stations import MAX_STATIONS, chain, require_settling, station_names
+from robustmpc.problem.limits import Constraint
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem, TimeVaryingSystem
 
@@ -65,7 +65,7 @@ class OpenLine:
             arguments.bounds("u_bounds", u_bounds, self.stations),
             arguments.bounds("flow_bounds", flow_bounds, self.stations),
         )
-        self._input_bounds = tuple(np.column_stack(sides).ravel() for sides in zip(*pairs, strict=True))
+        self.input_bounds = tuple(np.column_stack(sides).ravel() for sides in zip(*pairs, strict=True))
         self.names = station_names(names, self.stations)
 
     def system(self) -> LinearSystem | TimeVaryingSystem:
@@ -103,7 +103,7 @@ class OpenLine:
             Q,
             R,
             horizon,
-            u_bounds=self._input_bounds,
+            u_bounds=self.input_bounds,
             constraints=limits,
             difference_weight=np.tile(
                 [arguments.number("headway_weight", headway_weight, zero=True), 0], self.stations

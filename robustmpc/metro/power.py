@@ -6,7 +6,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
-from robustmpc.metro.two_way import TwoWayLine
+from robustmpc.metro.two_way import TwoWayLine, stage_times
 
 #: The time step of the power curves, in seconds.
 RESOLUTION = 0.25
@@ -37,7 +37,7 @@ class Substations:
         """Return the times and each substation's power, from both directions' deviations, one stage per row."""
         stages, shares = line.headway * np.arange(len(up))[:, None], self.shares(line.stations)
         starts = np.hstack(
-            [x + stages + way._stage_times(line.headway) for x, way in ((up, line.up), (down, line.down))]
+            [x + stages + stage_times(way, line.headway) for x, way in ((up, line.up), (down, line.down))]
         )
         lengths = np.append(line.up.acceleration, line.down.acceleration)
         first = np.floor(starts.min())

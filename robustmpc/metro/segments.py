@@ -99,7 +99,7 @@ class SegmentLine:
         -------
         float
         """
-        return growth_rate(self._dynamics(trains, demand, delta=delta))[0]
+        return growth_rate(self.recursion(trains, demand, delta=delta))[0]
 
     def verify(self, trains: int, demand: Any = 0.0, *, law: str = "controlled", delta: Any = None) -> Report:
         """Check the conditions of Theorem 3, under which the headway settles from every start.
@@ -115,7 +115,7 @@ class SegmentLine:
         -------
         Report
         """
-        return growth_report(self._dynamics(trains, demand, law, delta))
+        return growth_report(self.recursion(trains, demand, law, delta))
 
     def next_departures(self, departures: Any, trains: int, demand: Any = 0.0, *, occupied: Any = None) -> Array:
         """Return each node's next departure time from the observed ones: the real-time step of Section III-E.
@@ -133,7 +133,7 @@ class SegmentLine:
         -------
         ndarray
         """
-        system = self._dynamics(trains, demand, occupied=occupied)
+        system = self.recursion(trains, demand, occupied=occupied)
         return system.step(arguments.vector("departures", departures, self.segments))
 
     def fleet_range(self, demand: Any) -> tuple[int, int] | None:
@@ -154,7 +154,8 @@ class SegmentLine:
         most = self.segments - max(1, ceil(peak * self.min_separation.sum() / self.capacity - 1e-9))
         return (fewest, most) if fewest <= most else None
 
-    def _occupied(self, trains: int, given: Any = None) -> Array:
+    def occupancy(self, trains: int, given: Any = None) -> Array:
+        """Return which segments hold a train at the start: those `given`, or else evenly spread `trains`."""
         if given is None:
             return np.diff(np.arange(self.segments + 1) * self._trains(trains) // self.segments)
         marks = self._each("occupied", _as_numbers(given))
@@ -162,11 +163,12 @@ class SegmentLine:
             raise InputError(f"occupied must be 1 on {trains} segments and 0 on the rest")
         return marks.astype(int)
 
-    def _dynamics(
+    def recursion(
         self, trains: int, demand: Any, law: str = "controlled", delta: Any = None, occupied: Any = None
     ) -> MaxAffineSystem:
+        """Return the departures' recursion for `trains` under a `demand`, a `law`, a `delta` and the `occupied` segments."""
         arguments.choice("law", law, LAWS)
-        n, b, rates = self.segments, self._occupied(trains, occupied).tolist(), self._demand(demand)
+        n, b, rates = self.segments, self.occupancy(trains, occupied).tolist(), self._demand(demand)
         free = self.free_headway(trains)  # the control's w̄, by (15)
         if law == "uncontrolled":
             if rates.max() >= self.boarding_rate:

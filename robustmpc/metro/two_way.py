@@ -12,8 +12,8 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.controllers.overlap.controller import OverlapMPC, Pairs
 from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.qp.stage import Constraint
 from robustmpc.metro.stations import MAX_STATIONS, station_names
+from robustmpc.problem.limits import Constraint
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem
 
@@ -66,9 +66,10 @@ class Direction:
                     f"min_{name} is above {name} at station {k + 1}: {least[k]:g} s against {nominal[k]:g} s"
                 )
 
-    def _stage_times(self, headway: float) -> Array:
-        """Return one stage's nominal departures: each station holds the train ahead of that at the station before."""
-        return self.first_departure + np.append(0, np.cumsum((self.run_time + self.dwell - headway)[1:]))
+
+def stage_times(way: Direction, headway: float) -> Array:
+    """Return one stage's nominal departures: each station holds the train ahead of that at the station before."""
+    return way.first_departure + np.append(0, np.cumsum((way.run_time + way.dwell - headway)[1:]))
 
 
 class TwoWayLine:
@@ -256,7 +257,7 @@ class TwoWayLine:
             np.vstack([np.eye(n - 1, 2 * n), np.eye(n, 2 * n)]),
             np.eye(2 * n)[np.r_[1:n, 2 * n - 1 : n - 1 : -1]],
         )
-        times = np.append(self.up._stage_times(self.headway), self.down._stage_times(self.headway))
+        times = np.append(stage_times(self.up, self.headway), stage_times(self.down, self.headway))
         lengths, gaps = np.append(self.up.acceleration, self.down.acceleration), firsts - seconds
         return gaps[:, :n], gaps[:, n:], gaps @ times, firsts @ lengths, seconds @ lengths
 

@@ -31,8 +31,8 @@ def is_held(on_given: Array, given: Array, on_u: Array, u: Array) -> bool:
 
 def completed(vertex: Vertex, free: Array, values: Array, units: Array, push: Precise | None = None) -> Exact:
     """Return, as columns, the (x, u) with x = A·x + B·u + push whose entries `free` have these values."""
-    rows = np.hstack([vertex.A, vertex.B])
-    rows, placed = Precise(rows) - np.eye(*rows.shape), np.eye(rows.shape[1])
+    placed = np.eye(sum(vertex.B.shape))
+    rows = Precise(np.hstack([vertex.A, vertex.B])) - placed[: len(vertex.A)]
     rest, known = np.delete(placed, free, axis=1), placed[:, free] @ values
     right = rows @ known if push is None else rows @ known + push
     found = known - rest @ solve(rows @ rest, right)

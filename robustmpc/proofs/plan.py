@@ -53,13 +53,15 @@ class Sizes(NamedTuple):
 class Given(NamedTuple):
     """The state, the known disturbances, and the room of each row at each stage.
 
-    `sizes` is for a window whose coordinates are not the user's own.
+    `sizes` is for a window whose coordinates are not the user's own. A load moves a terminal polytope's faces out
+    by `eased_end`.
     """
 
     state: Array
     disturbances: Array
     room: Array
     sizes: Callable[[], Sizes] | None = None
+    eased_end: Array | float = 0.0
 
 
 def _floats(values: Any) -> Array:
@@ -192,7 +194,7 @@ class Checker:
             return None
         excess, allowed = np.zeros(0), np.zeros(0)
         if isinstance(region, Polytope):
-            excess = _floats(self.number(region.A) @ states[-1]) - region.b
+            excess = _floats(self.number(region.A) @ states[-1]) - (region.b + given.eased_end)
             own = np.where(region.b != 0, np.abs(region.A) @ np.abs(x[-1]), np.abs(region.A) @ produced.max(axis=0))
             allowed = FEASIBILITY * (own + np.abs(region.b))
         elif isinstance(region, Ellipsoid):
@@ -242,7 +244,7 @@ class Checker:
         distance = np.where(
             prices.inputs > 0, stage.u_upper - inputs, np.where(prices.inputs < 0, stage.u_lower - inputs, 0)
         )
-        pull, gap = self._terminal(prices.terminal, states[-1])
+        pull, gap = self._terminal(given, prices.terminal, states[-1])
         gap += float(np.vdot(rows, np.abs(np.where(rows > 0, slack, 0))) + np.vdot(prices.inputs, distance))
         priced, n, m = rows @ self._rows, self.n, self.m
         slopes, *_ = self.gradient(
@@ -255,20 +257,20 @@ class Checker:
         gap += float(np.square(_floats(slopes) if steered else _floats(slopes) @ self._R_root).sum()) / 4
         return max(cost, 0.0) if gap <= OPTIMALITY * cost + _ZERO_COST * terms < np.inf else None
 
-    def _terminal(self, price: Any, last: Any) -> tuple[Any, float]:
+    def _terminal(self, given: Given, price: Any, last: Any) -> tuple[Any, float]:
         """Return the terminal price's pull on the last state, and its share of the gap."""
         if self.window.terminal_set is None:
             return 0.0, 0.0
-        pull, support = self._support(price)
+        pull, support = self._support(given, price)
         return pull, abs(float(_floats((pull * last).sum() - support)))
 
-    def _support(self, price: Any) -> tuple[Any, Any]:
+    def _support(self, given: Given, price: Any) -> tuple[Any, Any]:
         """Return ν, and at least the largest ν·x over the terminal set."""
         region = self.window.terminal_set
         price = self.number(price if self.precise else _floats(price))
         if isinstance(region, Polytope):
             price = price * (_floats(price) > 0)
-            return price @ region.A, (price * region.b).sum()
+            return price @ region.A, (price * (region.b + given.eased_end)).sum()
         if isinstance(region, Ellipsoid):
             direction = Precise(_floats(price))
             reach = float(rounded(direction.T @ solve(Precise(region.P), direction))[0, 0])
@@ -282,7 +284,7 @@ class Checker:
         """
         assert self.precise
         rows = Exact.of(prices.rows) * (_floats(prices.rows) > 0)
-        shown, (pull, support) = _floats(rows), self._support(prices.terminal)
+        shown, (pull, support) = _floats(rows), self._support(given, prices.terminal)
         room = np.where(shown > 0, given.room, 0.0)
         if not np.isfinite(room).all():
             return False

@@ -129,7 +129,7 @@ def _terminal(proof: QPCertificate, facts: dict[str, Any]) -> Iterator[Condition
         detail = "the plan ends at 0, so appending u = 0 to it keeps it feasible and lowers V by a stage cost"
         yield Condition("terminal equality", True, detail=detail)
         return
-    law = _unconstrained_law(proof, facts)
+    law = unconstrained_law(proof.window(0), len(proof.vertices) > 1, facts)
     if cost is None and region is None:
         yield law
         if law.holds is not False and len(proof.stage.all_limits[1]):
@@ -150,22 +150,26 @@ def _terminal(proof: QPCertificate, facts: dict[str, Any]) -> Iterator[Condition
     yield replace(law, required=False)
 
 
-def _unconstrained_law(proof: QPCertificate, facts: dict[str, Any]) -> Condition:
-    """Near the origin no limit binds, and the controller is the linear law of the finite-horizon Riccati recursion."""
-    name, region, (A, B, _) = "unconstrained law stable", proof.terminal_set, proof.vertices[0]
-    if len(proof.vertices) > 1:
+def unconstrained_law(window: Window, varies: bool, facts: dict[str, Any], *, at_origin: bool = True) -> Condition:
+    """Near the origin no limit binds, and the controller is the linear law of the finite-horizon Riccati recursion.
+
+    Unless `at_origin`, it is about a set-point at which a limit may bind, so an unstable law shows no more than that.
+    """
+    name, region, (A, B, _) = "unconstrained law stable", window.terminal_set, window.systems[0]
+    if varies:
         return Condition(name, None, detail="the system varies in time, so one spectral radius shows nothing")
     try:
-        K = proof.window(0).law[0][0]
+        K = window.law[0][0]
     except np.linalg.LinAlgError as error:
         return Condition(name, None, detail=str(error))
     stable, unstable, radius, settled = growth(A, B, K)
-    if (proof.stage.all_limits[1] <= 0).any() or (isinstance(region, Polytope) and (region.b <= 0).any()):
+    binds = (window.stage.all_limits[1] <= 0).any() or (isinstance(region, Polytope) and (region.b <= 0).any())
+    if at_origin and binds:
         detail = (
             f"its spectral radius is {radius:.4g}, but a limit binds at the origin itself, so it is not the local law"
         )
         return Condition(name, None, 1 - radius, detail=detail)
-    facts |= {"spectral_radius": radius, "unstable": unstable}
+    facts |= {"spectral_radius": radius, "unstable": unstable and (at_origin or not len(window.stage.all_limits[1]))}
     if stable or not settled:
         return Condition(
             name,

@@ -45,6 +45,11 @@ class Observer(NamedTuple):
     noise: Bound
     first: Bound
 
+    def next_estimate(self, plant: Vertex, state: Array, u: Array, w: Array, y: Array) -> Array:
+        """`state` starts with the estimate and the pending inputs, and `w` is the disturbance that is counted on."""
+        (A, B, Bw), own = plant, len(self.L)
+        return (A @ state[: len(A)] + B @ u + Bw @ w)[:own] + self.L @ (y - self.C @ state[:own])
+
 
 class Steady(NamedTuple):
     """The steady states are (x, u) = basis·(anchor + θ). A distance from the wanted θ has this `weight`."""
@@ -311,6 +316,10 @@ class Tightening:
     @cached_property
     def _owners(self) -> Array:
         return self._faces(self.tube.lengths)[1]
+
+    def on_faces(self, on_limits: Array) -> Array:
+        """Return, for each face of the terminal set, the value of the limit that it comes from."""
+        return np.append(np.zeros(2 * self.n if self.tube.lengths is None else 0), on_limits[self._owners])
 
     def _sizes(self, x: Array) -> Sizes:
         rows = self.limit_sizes + (np.abs(self._on_x) + np.abs(self._on_next)) @ np.abs(x)

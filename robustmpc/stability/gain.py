@@ -16,18 +16,19 @@ from lmi.formulations.scaling import Coordinates
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.robust.feasibility import (
     attenuation_workspace,
+    is_largest,
     largest_multiple,
     stabilising,
     warn_if_loose,
-    warn_unless_largest,
+    warn_of_at_least,
 )
 from robustmpc.controllers.robust.goals import LeastGamma
-from robustmpc.controllers.robust.specification import specify
+from robustmpc.controllers.robust.specification import require_room, specify
 from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.problem.definition import read_problem
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import growth
 from robustmpc.systems import arguments
-from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: A norm-bounded system is frozen at every corner of its channels, or at this many if there are more.
@@ -99,7 +100,8 @@ def analyse_gain(
     K = arguments.matrix("K", K, system.n_u, system.n_x)
     x = None if state is None else arguments.vector("state", state, system.n_x)
     output = {"performance_output": performance_output, "performance_input": performance_input}
-    spec = replace(specify(Form(system), 0, 0, lyapunov=lyapunov, **output, **limits), gain=K)
+    spec = replace(specify(read_problem(system, 0, 0, **limits), lyapunov=lyapunov, **output), gain=K)
+    require_room(spec)
     Workspace(spec).require_memory("structured")
     with one_thread():
         return _analysis(spec, x)
@@ -137,7 +139,8 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
     multiple = None
     if x is not None:
         multiple = largest_multiple(workspace := Workspace(spec, coordinates), x)
-        warn_unless_largest(workspace, x, multiple)
+        if not is_largest(workspace, x, multiple):
+            warn_of_at_least(multiple, 4)
     return GainAnalysis("proved", False, radius, gamma, lower, multiple, certificate)
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from lmi.arrays import Array
-from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, SolverError
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.proofs.modes import fixed_mode
@@ -18,15 +17,15 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
     name, witness, margin = "inequalities feasible", None, None
     try:
         if mpc.gamma is not None:
-            smallest = facts["smallest_gamma"] = mpc._smallest(Deadline(mpc.time_limit)).gamma
+            smallest = facts["smallest_gamma"] = mpc.core.smallest_gamma().gamma
             conditions.append(Condition(name, True, detail="the system is robustly stabilisable"))
             name, margin = "gamma above the smallest", mpc.gamma - smallest
-        step = mpc._solve(mpc._spec.x_centre)
+        step = mpc.core.solve(mpc.core.spec.x_centre)
         detail = f"the smallest γ is {smallest:.6g}" if mpc.gamma is not None else "the system is robustly stabilisable"
         conditions.append(Condition(name, True, margin, detail=detail))
         if x is not None:
             name, witness, margin = "feasible at x0", x, None
-            step = mpc._solve(x)
+            step = mpc.solve(x) if mpc.problem.offset_free else mpc.core.solve(mpc.core.form.state(x, mpc.rest))
             facts["cost_bound"] = step.cost_bound
             conditions.append(Condition(name, True, detail=f"the cost bound is {step.cost_bound:.6g}"))
         certificate = step.certificate

@@ -1,18 +1,22 @@
 """Is this controller proved stable? If not, which condition fails, where, and what would mend it?"""
 
 from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.controller import MAX_HORIZON, MAX_UNKNOWNS, QPMPC
+from robustmpc.controllers.qp.planner import Planner
+from robustmpc.controllers.qp.regulator import Regulator
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.tube.controller import TubeMPC
-from robustmpc.proofs.qp_certificate import premises
+from robustmpc.problem.memory import Form
+from robustmpc.proofs.qp_certificate import premises, unconstrained_law
 from robustmpc.proofs.report import Condition, Report
 from robustmpc.stability.robust_conditions import robust_report
 from robustmpc.systems import arguments
@@ -51,54 +55,105 @@ def verify_stability(
     """
     if not isinstance(controller, QPMPC | RobustMPC | TubeMPC):
         raise InputError(f"controller must be a QPMPC, a RobustMPC or a TubeMPC, found {type(controller).__name__}")
+    problem, x = controller.problem, None
+    if x0 is not None:
+        plant = Form(problem.system)
+        x = plant.state(x0, plant.at_rest(np.zeros(plant.own), problem.rest_input), name="x0")
     if isinstance(controller, RobustMPC):
-        x = None if x0 is None else controller._form.state(x0, controller._rest, name="x0")
         return robust_report(controller, x, exact)
-    x = None if x0 is None else controller._posing.form.state(x0, controller._posing.rest, name="x0")
     with one_thread():
-        if isinstance(controller, QPMPC) and controller._aim is None:
-            return _qp_report(controller, x, arguments.count("steps", steps, 0))
-        return _tube_report(controller, x)
+        if isinstance(controller, TubeMPC):
+            report = _tube_report(controller.planner, x)
+        elif controller.free_end:
+            report = _free_report(controller, x)
+        elif problem.set_point is None:
+            report = _qp_report(controller.regulator, x, arguments.count("steps", steps, 0))
+        else:
+            report = _tracking_report(controller, x)
+    return replace(report, conditions=(*report.conditions, *_of_the_estimator(controller)))
 
 
-def _tube_report(mpc: QPMPC | TubeMPC, x: Array | None) -> Report:
+def _of_the_estimator(mpc: QPMPC | TubeMPC) -> Iterator[Condition]:
+    """Yield what an estimator leaves unproved. A tube's proof has its observer's error in it."""
+    if isinstance(mpc, QPMPC) and mpc.problem.measured is not None:
+        detail = "the other conditions are for a known state; TubeMPC with `output` proves the limits from measurements"
+        yield Condition("stable under the estimate's error", None, detail=detail)
+    if mpc.problem.offset_free:
+        detail = "it holds if the loop comes to rest with no limit active, which is not proved under a load"
+        yield Condition("no steady error", None, detail=detail, required=False)
+
+
+def _tracking_report(qp: QPMPC, x: Array | None) -> Report:
     try:
-        planner = mpc._tracker if isinstance(mpc, QPMPC) else mpc._planner(mpc._aim is not None)
+        planner = qp.tracker.planner()
     except (SolverError, InfeasibleError) as error:
         return Report((Condition("terminal ingredients", _outcome(error), detail=str(error)),))
+    return _tube_report(planner, x)
+
+
+def _tube_report(planner: Planner, x: Array | None) -> Report:
+    posing, proof, notes = planner.posing, planner.proof, []
+    if planner.fallback:
+        notes.append(Condition("default terminal set", None, detail=planner.fallback, required=False))
     try:
-        return (planner.proof if x is None else planner.solve(x, mpc._aim, Deadline(mpc._seconds)).prove()).check()
+        if x is not None:
+            proof = planner.solve(posing.form.state(x, posing.rest), posing.problem.aim(planner.tube.horizon)).prove()
+        report = proof.check()
     except (SolverError, InfeasibleError) as error:
-        report, feasible = planner.proof.check(), Condition("feasible at x0", _outcome(error), None, x, str(error))
-        return Report((*report.conditions, feasible), report.unstable, report.facts)
+        report = replace(planner.proof.check(), certificate=None)
+        notes.insert(0, Condition("feasible at x0", _outcome(error), None, x, str(error)))
+    return replace(report, conditions=(*report.conditions, *notes))
+
+
+def _free_report(qp: QPMPC, x: Array | None) -> Report:
+    """With no terminal set, all that can be proved is the linear law, which holds wherever no limit binds."""
+    own, facts, tracks = qp.regulator, dict[str, Any](), qp.problem.set_point is not None
+    (weights, stabilisable, *others), unstable = premises(own.vertices, own.stage, own.first_difference, own.preview)
+    conditions = [replace(weights, required=False), stabilisable, *([] if tracks else others)]
+    try:
+        conditions.append(unconstrained_law(own.window(), len(own.vertices) > 1, facts, at_origin=not tracks))
+    except (SolverError, InfeasibleError) as error:
+        conditions.append(Condition("terminal ingredients", _outcome(error), detail=str(error)))
+    if len(own.stage.all_limits[1]):
+        detail = (
+            "with no terminal set, it is not proved that the next step is feasible, or that the loop converges; "
+            "terminal_set='auto' and terminal_cost='auto', with no control_horizon, prove both"
+        )
+        conditions.append(Condition("stable where limits bind", None, detail=detail))
+    if x is not None:
+        try:
+            conditions.append(Condition("feasible at x0", not qp.solve(x).violations))
+        except (SolverError, InfeasibleError) as error:
+            conditions.append(Condition("feasible at x0", _outcome(error), None, x, str(error)))
+    return Report(tuple(conditions), facts.pop("unstable", False) or unstable, facts)
 
 
 def _outcome(error: Exception) -> bool | None:
     return None if isinstance(error, SolverError) else False
 
 
-def _qp_report(qp: QPMPC, x: Array | None, steps: int) -> Report:
+def _qp_report(qp: Regulator, x: Array | None, steps: int) -> Report:
     try:
-        report = qp._proof.check()
+        report = qp.proof.check()
     except (SolverError, InfeasibleError, InputError) as error:
-        found, unstable = premises(qp._vertices, qp._stage, qp._first_difference, qp._preview)
+        found, unstable = premises(qp.vertices, qp.stage, qp.first_difference, qp.preview)
         return Report((*found, Condition("terminal ingredients", _outcome(error), detail=str(error))), unstable)
     if x is None:
         return report
-    hard, facts = qp._variant(soft=False), dict(report.facts)
+    x, facts = qp.posing.form.state(x, qp.posing.rest), dict(report.facts)
     proved = {condition.name for condition in report.conditions if condition.holds}
     # Where the terminal set is invariant, a plan can always be made longer.
-    nested = len(qp._vertices) == 1 and "origin inside the limits" in proved
+    nested = len(qp.vertices) == 1 and "origin inside the limits" in proved
     nested &= "terminal equality" in proved or {"terminal set invariant", "terminal set admissible"} <= proved
-    feasible, inputs = _feasibility(hard, x, nested, facts)
-    conditions = [*report.conditions, feasible, *([_run(hard, x, steps, facts)] if feasible.holds and steps else [])]
-    return Report(tuple(conditions), report.unstable, facts, None if inputs is None else qp._certificate(x, inputs))
+    feasible, inputs = _feasibility(qp, x, nested, facts)
+    conditions = [*report.conditions, feasible, *([_run(qp, x, steps, facts)] if feasible.holds and steps else [])]
+    return Report(tuple(conditions), report.unstable, facts, None if inputs is None else qp.certificate(x, inputs))
 
 
-def _feasibility(qp: QPMPC, x: Array, nested: bool, facts: dict[str, Any]) -> tuple[Condition, Array | None]:
+def _feasibility(qp: Regulator, x: Array, nested: bool, facts: dict[str, Any]) -> tuple[Condition, Array | None]:
     name, reason, inputs = "feasible at x0", "", None
     try:
-        inputs = qp._regulate(x)[0].inputs
+        inputs = qp.solve(x)[0].inputs
     except SolverError as error:
         return Condition(name, None, detail=str(error)), None
     except InfeasibleError as error:
@@ -115,17 +170,17 @@ def _feasibility(qp: QPMPC, x: Array, nested: bool, facts: dict[str, Any]) -> tu
     return Condition(name, False, margin, x, f"{horizons}; at {qp.horizon}, {reason}"), None
 
 
-def _smallest_horizon(qp: QPMPC, x: Array, feasible: bool, nested: bool) -> int | None:
+def _smallest_horizon(qp: Regulator, x: Array, feasible: bool, nested: bool) -> int | None:
     """Double the horizon until one is feasible. Then bisect if the feasible horizons are `nested`, or try each."""
 
     def works(horizon: int) -> bool:
         try:
-            qp._variant(horizon=horizon)._regulate(x)
+            qp.changed(horizon=horizon).solve(x)
         except (InfeasibleError, SolverError):
             return False
         return True
 
-    longest = min(max(LONGEST_HORIZON, 4 * qp.horizon), MAX_HORIZON, MAX_UNKNOWNS // (qp.system.n_x + qp.system.n_u))
+    longest = min(max(LONGEST_HORIZON, 4 * qp.horizon), MAX_HORIZON, MAX_UNKNOWNS // sum(qp.vertices[0].B.shape))
     longer = sorted({min(2**k, longest) for k in range(longest.bit_length() + 1) if 2**k > qp.horizon})
     enough = qp.horizon if feasible else next(filter(works, longer), None)
     if not nested:
@@ -133,18 +188,18 @@ def _smallest_horizon(qp: QPMPC, x: Array, feasible: bool, nested: bool) -> int 
     return enough and bisect_left(range(enough), True, 1 if feasible else qp.horizon + 1, key=works)
 
 
-def _run(qp: QPMPC, x: Array, steps: int, facts: dict[str, Any]) -> Condition:
+def _run(qp: Regulator, x: Array, steps: int, facts: dict[str, Any]) -> Condition:
     """V(k+1) - V(k) ≤ -stage cost along the undisturbed loop: (31) of Li et al. (2017). Evidence, never proof."""
     name, values, states, spent = "decrease along a run", facts.setdefault("values", []), [], []
     for k in range(steps + 1):
         try:
-            plan, _ = qp._regulate(x, k)
+            plan, _ = qp.solve(x, k)
         except (InfeasibleError, SolverError) as error:
             return Condition(name, _outcome(error), None, x, f"at step {k}, {error}", required=False)
-        vertex, both = qp._vertices[qp._window(k)[0]], np.append(x, plan.inputs[0])
+        vertex, both = qp.vertices[qp.stages(k)[0]], np.append(x, plan.inputs[0])
         values.append(plan.cost)
         states.append(x)
-        spent.append(both @ qp._stage.weight(vertex, difference=qp._first_difference) @ both)
+        spent.append(both @ qp.stage.weight(vertex, difference=qp.first_difference) @ both)
         x = vertex.A @ x + vertex.B @ plan.inputs[0]
         if k and (plan.cost <= 1e-12 * values[0] or np.abs(x).max() > 1e50):
             break

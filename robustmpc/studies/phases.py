@@ -70,11 +70,11 @@ def traffic_phases(line: SegmentLine, demand: Any = 0.0) -> Phases:
     """
     trains, rows = np.arange(1, line.segments), []
     for count in trains.tolist():
-        system = line._dynamics(count, demand)
+        system = line.recursion(count, demand)
         rate, offsets = growth_rate(system)
         times = system.iterate(offsets, _ROUNDS)[_ROUNDS // 2 :]
         entered = np.roll(times, 1, axis=1)
-        dwells = times[1:] - np.where(line._occupied(count), entered[:-1], entered[1:]) - line.run_time
+        dwells = times[1:] - np.where(line.occupancy(count), entered[:-1], entered[1:]) - line.run_time
         rows.append((rate, dwells[:, line.platform].mean(), np.square(np.diff(times, axis=0) - rate).mean()))
     headway, platform_dwell, variance = np.array(rows).T
     density, run = trains / line.segments, line.run_time.mean()

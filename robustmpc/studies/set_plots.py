@@ -18,8 +18,8 @@ from robustmpc.proofs.response import support
 from robustmpc.studies import plots
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory, places
-from robustmpc.systems.faces import Faces, round_coordinates
-from robustmpc.systems.sets import Ellipsoid, Polytope
+from robustmpc.systems.faces import Faces
+from robustmpc.systems.sets import Ellipsoid, Polytope, round_coordinates
 
 _ANGLES = np.linspace(0, 2 * np.pi, 361)
 _CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
@@ -51,7 +51,7 @@ def plot_set(item: Any, run: Trajectory | None = None, states: Sequence[int | st
         raise InputError(f"run must be the result of simulate, found {type(run).__name__}")
     if isinstance(item, RobustMPC | TubeMPC) and run is None:
         raise InputError(f"the set of a {type(item).__name__} depends on the state, so it needs a run")
-    signals = signals_of(item, None, _states(item), 0) if run is None else run._described
+    signals = signals_of(getattr(item, "problem", None), None, _states(item), 0) if run is None else run.signals
     if len(pair := places("states", states, signals.states)) != 2 or pair[0] == pair[1]:
         raise InputError("states must be two different states")
     if max(pair) >= _states(item):
@@ -103,7 +103,7 @@ def _outlines(item: Any, pair: list[int], run: Trajectory | None) -> Iterator[tu
 def _terminal(qp: QPMPC, pair: list[int]) -> Array:
     if not isinstance(region := qp.terminal.set, Polytope | Ellipsoid):
         raise InputError("this controller has no terminal set to draw; try terminal_set='auto'")
-    if qp._aim is None or (steady := qp._tracker.tube.steady) is None:
+    if qp.problem.set_point is None or (steady := qp.tracker.planner().tube.steady) is None:
         return _shadow(region, pair)
     assert isinstance(region, Polytope)
     on_steady = steady.basis[pair]  # the set is on x less its steady state, and on θ
@@ -140,9 +140,9 @@ def _polygon(region: Polytope, rows: Array) -> Array:
 
 def _tube(tube: TubeMPC, pair: list[int], run: Trajectory) -> Iterator[tuple[str, Array]]:
     """Around each state of the first plan lies all that the local gain lets the disturbance add by then."""
-    targets = run._described.targets
+    targets = run.signals.targets
     plan = tube.solve(run.states[0], set_point=None if targets is None else targets[0])
-    state, _, loop, sources, start = tube._planner(targets is not None).tightening.errors
+    state, _, loop, sources, start = tube.planner.tightening.errors
     signals, power = [(rounded(G), bound) for G, bound in sources], state[pair]
     sizes = sum(
         np.abs(state[pair] @ np.linalg.matrix_power(rounded(loop), k) @ G).sum(axis=1)

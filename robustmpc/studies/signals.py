@@ -1,16 +1,19 @@
 """What a plot or a table needs to know of a loop's signals: their names, their limits and the time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lmi.arrays import Array
-from robustmpc.controllers.robust.controller import RobustMPC
-from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.problem.definition import Problem
+from robustmpc.systems.models import System
 
 
 class Signals(NamedTuple):
-    """Limits have a row of lower and a row of upper ones. `targets` has a row per step, of which the last holds."""
+    """Limits have a row of lower and a row of upper ones. `targets` has a row per step, of which the last holds.
+
+    They are on the states or, if there is such a matrix, on `tracked`·x.
+    """
 
     states: list[str]
     inputs: list[str]
@@ -18,13 +21,24 @@ class Signals(NamedTuple):
     input_limits: Array
     dt: float | None = None
     targets: Array | None = None
+    tracked: Array | None = None
+
+    def targets_at(self, steps: int) -> Array | None:
+        return None if self.targets is None else self.targets[np.minimum(np.arange(steps), len(self.targets) - 1)]
+
+    def targets_of(self, state: int, steps: int) -> Array | None:
+        """Return one state's set-point at each step, if it has one of its own."""
+        if (targets := self.targets_at(steps)) is None:
+            return None
+        for row, own in zip(np.eye(targets.shape[1]) if self.tracked is None else self.tracked, targets.T, strict=True):
+            if np.flatnonzero(row).tolist() == [state]:
+                return own / row[state]
+        return None
 
 
-def signals_of(controller: Any, plant: Any, n: int, m: int, targets: Array | None = None) -> Signals:
-    """Gather what the controller and the plant tell. Either may be a plain function."""
-    systems: list[Any] = [
-        system for system in (plant, getattr(controller, "system", None)) if hasattr(system, "state_names")
-    ]
+def signals_of(problem: Problem | None, plant: System | None, n: int, m: int, targets: Array | None = None) -> Signals:
+    """Gather what a controller's problem and a plant tell, where there are such."""
+    systems = [system for system in (plant, None if problem is None else problem.system) if system is not None]
     states, inputs = (
         list(next(filter(None, (getattr(system, key) for system in systems)), ()))[:count]
         for key, count in (("state_names", n), ("input_names", m))
@@ -32,34 +46,23 @@ def signals_of(controller: Any, plant: Any, n: int, m: int, targets: Array | Non
     states += [f"x{k}" for k in range(len(states), n)]
     inputs += [f"u{k}" for k in range(len(inputs), m)]
     dt = next((float(system.dt) for system in systems if system.dt is not True), None)
-    state_limits, input_limits, target = _limits(controller, n, m)
-    return Signals(states, inputs, state_limits, input_limits, dt, target if targets is None else targets)
+    state_limits, input_limits = np.tile([[-np.inf], [np.inf]], n), np.tile([[-np.inf], [np.inf]], m)
+    if problem is None:
+        return Signals(states, inputs, state_limits, input_limits, dt, targets)
+    if m == len(problem.R):
+        input_limits = np.array(problem.u_bounds)
+    for limit in problem.limits:
+        for on_x, on_u, on_next, *sides in zip(limit.x, limit.u, limit.x_next, limit.lower, limit.upper, strict=True):
+            if np.count_nonzero(np.concatenate([on_x, on_u, on_next])) == 1:
+                _narrow(input_limits, on_u, sides)
+                _narrow(state_limits, on_x + on_next, sides)
+    if targets is None and problem.set_point is not None:
+        targets = problem.set_point[None]
+    return Signals(states, inputs, state_limits, input_limits, dt, targets, problem.tracked)
 
 
-def _limits(controller: Any, n: int, m: int) -> tuple[Array, Array, Array | None]:
-    """Return the limits that are on one signal alone, and the set-point."""
-    states, inputs = np.tile([[-np.inf], [np.inf]], n), np.tile([[-np.inf], [np.inf]], m)
-
-    def narrow(limits: Array, row: Array, room: float) -> None:
-        if len(places := np.flatnonzero(row)) == 1 and (k := places[0]) < limits.shape[1]:
-            side = int(row[k] > 0)
-            limits[side, k] = (min if side else max)(limits[side, k], room / row[k])
-
-    if isinstance(controller, RobustMPC | EllipsoidTable):
-        spec = controller._spec
-        for limit in spec.limits:
-            limits, rows = inputs if limit.name.startswith("u") else states, limit.C
-            if limits is inputs and isinstance(controller, RobustMPC) and controller._form.incremental:
-                rows = rows @ controller._form.last.T
-            for k in range(len(rows) * (limit.name != "rate_bounds")):
-                narrow(limits, rows[k], limit.upper[k])
-                narrow(limits, -rows[k], -limit.lower[k])
-        own_states = getattr(getattr(controller, "system", None), "own_states", spec.n_x)
-        return states, inputs, spec.x_centre[None, :own_states] if spec.x_centre[:own_states].any() else None
-    if (posing := getattr(controller, "_posing", None)) is None:
-        return states, inputs, None
-    for on_x, on_u, on_next, _, room in zip(*posing.stage.parts(), posing.stage.room, strict=True):
-        if not (on_u.any() or (on_x.any() and on_next.any())):
-            narrow(states, on_x + on_next, room)
-    aim = controller._aim
-    return states, np.array([posing.lower, posing.upper]), None if aim is None else aim.set_point[None]
+def _narrow(limits: Array, row: Array, sides: list[float]) -> None:
+    """Add a limit that is on one signal alone."""
+    for k in np.flatnonzero(row[: limits.shape[1]]):
+        lower, upper = sorted(side / row[k] for side in sides)
+        limits[:, k] = max(limits[0, k], lower), min(limits[1, k], upper)

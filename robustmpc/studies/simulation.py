@@ -1,8 +1,7 @@
-"""The one closed-loop simulator."""
+"""From a user's arguments to one run."""
 
 from collections.abc import Callable
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,14 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Bound
-from lmi.solvers.threads import one_thread
-from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.studies.loop import World, closed_loop, moving_target, problem_of, sensing_bounds, target_rows
 from robustmpc.studies.plants import Uncertainty, drawn_within
-from robustmpc.studies.policies import OUTSIDE_BOUNDS, Sensing, as_policy, moving_target, on_plant, outside, target_rows
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory as Trajectory
 from robustmpc.systems import arguments
-from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 MAX_STEPS = 100_000
-#: An unstable loop, often the baseline, is clipped here so that its run can end without overflow.
-DIVERGED = 1e50
-Plant = Callable[[int, Array, Array], Array]
 
 
 def simulate(
@@ -48,10 +41,11 @@ def simulate(
         Its memory, such as the last input, starts from rest. A robust MPC carries on through infeasible steps: it
         relaxes γ, drops it, then saturates its last gain.
     plant : system or function of (step, state, input)
-        An uncertain system is drawn afresh at each step. Where a plant or a disturbance lies outside the controller's
-        model, a step whose proof fails on it is "outside the model".
+        An uncertain system is drawn afresh at each step. A step is "outside the model" if its plant, its
+        disturbance or its noise is not one that the proof allows, or if it breaks a limit.
     x0 : array_like
-        For a delayed plant, it may leave out the pending inputs. The run's states then do too.
+        For a delayed plant, it may leave out the pending inputs. They then start as the controller's do, and the
+        run's states leave them out too.
     steps : int
     disturbances : array_like, shape (steps, n_w), optional
         For a plant that is a system. The controller does not know them.
@@ -65,9 +59,9 @@ def simulate(
     reference : array_like, shape (any, n_x), optional
         The same, but the controller sees it a horizon ahead.
     noise : array_like, shape (steps, n_y), optional
-        On the measurements of a tube with an output.
+        On the measurements of a controller that has `measured`, or of a tube with an output.
     estimate : array_like, optional
-        That tube's first estimate of x0.
+        That controller's first estimate of x0.
 
     Returns
     -------
@@ -83,46 +77,28 @@ def simulate(
     steps, x = arguments.count("steps", steps, 1, MAX_STEPS), arguments.array("x0", x0).ravel()
     rng = np.random.default_rng(arguments.count("seed", seed or 0, 0))
     draw = partial(_signal, rng=None if seed is None else rng)
-    bound, model = getattr(controller, "_disturbance", None), getattr(controller, "system", None)
+    problem, world = problem_of(controller), World(plant, preview=moving_target(controller, set_points, reference))
     system = None if callable(plant) and not hasattr(plant, "isctime") else as_system(plant)
     if system is not None:
-        uncertainty, whole = (
-            Uncertainty.drawn(system, rng, steps),
-            Form(system).state(x, np.zeros(system.n_x), name="x0"),
-        )
-        bound = bound if bound is not None and len(bound.radii) == system.n_w else None
+        bound = None if problem is None or problem.system.n_w != system.n_w else problem.disturbance
+        uncertainty = Uncertainty.drawn(system, rng, steps)
         w = draw("disturbances", disturbances, (steps, system.n_w), bound)
+        world = world._replace(plant=system, uncertainty=uncertainty, w=w)
     elif disturbances is not None:
         raise InputError("disturbances need a plant that is a system; a function adds its own")
-    states, actions, seconds = [x], [], []
-    with one_thread():
-        target = moving_target(controller, set_points, reference)
-        policy = as_policy(controller, target, _sensing(controller, x, steps, noise, estimate, draw))
-        for k in range(steps):
-            start = perf_counter()
-            action = policy(k, states[-1])
-            seconds.append(perf_counter() - start)
-            if system is None:
-                whole = arguments.vector("the plant's next state", plant(k, states[-1], action.u), len(x))
-            else:
-                vertex = uncertainty.at(system, k)
-                action = action if system is model else on_plant(action, vertex, model)
-                if bound is not None and not bound.holds(w[k]):
-                    action = outside(action, OUTSIDE_BOUNDS)
-                u = arguments.vector("the controller's input", action.u, system.n_u)
-                whole = vertex.A @ whole + vertex.B @ u + vertex.Bw @ w[k]
-            if np.abs(whole).max() > DIVERGED:
-                action = action._replace(note=f"diverged: the state is clipped at {DIVERGED:g}")
-            whole = np.clip(whole, -DIVERGED, DIVERGED)
-            states.append(whole[: len(x)])
-            actions.append(action)
-            if progress is not None:
-                progress()
-    inputs, guarantees, values, notes, _ = zip(*actions, strict=True)
-    signals = signals_of(controller, system, len(x), len(inputs[0]), target_rows(controller, set_points, reference))
-    return Trajectory(
-        np.array(states), np.array(inputs), guarantees, notes, np.array(values), np.array(seconds), signals
-    )
+    if problem is not None and problem.measured is not None:
+        (count, own), (noise_bound, first_bound) = problem.measured.shape, sensing_bounds(controller)
+        error = (
+            None
+            if estimate is None
+            else arguments.vector("x0", x[:own], own) - arguments.vector("estimate", estimate, own)
+        )
+        measured = draw("noise", noise, (steps, count), noise_bound)
+        world = world._replace(noise=measured, first_error=draw("estimate", error, (1, own), first_bound)[0])
+    elif noise is not None or estimate is not None:
+        raise InputError("noise and estimate need a controller with `measured`, or a TubeMPC with an output")
+    signals = partial(signals_of, problem, system, len(x), targets=target_rows(controller, set_points, reference))
+    return closed_loop(controller, world, x, steps, signals, progress)
 
 
 def _signal(
@@ -135,15 +111,3 @@ def _signal(
     if rng is None:
         return np.tile(np.clip(0, bound.centre - bound.radii, bound.centre + bound.radii), (shape[0], 1))
     return drawn_within(bound, rng, shape[0])
-
-
-def _sensing(controller: Any, x0: Array, steps: int, noise: Any, estimate: Any, draw: Any) -> Sensing | None:
-    observer = controller._tube.observer if isinstance(controller, TubeMPC) else None
-    if observer is None:
-        if noise is not None or estimate is not None:
-            raise InputError("noise and estimate need a TubeMPC with an output")
-        return None
-    own = len(observer.L)
-    error = None if estimate is None else x0[:own] - arguments.vector("estimate", estimate, own)
-    measured = draw("noise", noise, (steps, len(observer.C)), observer.noise)
-    return Sensing(measured, draw("estimate", error, (1, own), observer.first)[0])

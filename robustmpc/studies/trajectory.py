@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.files import output
 from robustmpc.studies import plots
-from robustmpc.studies.signals import Signals, signals_of
+from robustmpc.studies.signals import Signals
 from robustmpc.systems import arguments
 
 #: With more signals of a kind than this, a plot has them in one panel.
@@ -43,11 +43,11 @@ class Trajectory:
     notes: tuple[str, ...] = field(repr=False)
     values: Array = field(repr=False)
     seconds: Array = field(repr=False)
-    _signals: Signals | None = field(default=None, repr=False)
+    _described: InitVar[Signals]
 
-    @property
-    def _described(self) -> Signals:
-        return self._signals or signals_of(None, None, self.states.shape[1], self.inputs.shape[1])
+    def __post_init__(self, _described: Signals) -> None:
+        self.signals: Signals  # for plots and tables; it is no field, since it is no part of the result
+        vars(self)["signals"] = _described
 
     def plot(
         self, states: Sequence[int | str] | None = None, inputs: Sequence[int | str] | None = None
@@ -59,7 +59,7 @@ class Trajectory:
         states, inputs : sequence of int or str, optional
             The signals to show, by index or by name; all by default.
         """
-        signals = self._described
+        signals = self.signals
         chosen = [places("states", states, signals.states), places("inputs", inputs, signals.inputs)]
         return signal_figure({"": self}, signals, *chosen)
 
@@ -89,7 +89,7 @@ def places(name: str, given: Any, names: list[str]) -> list[int]:
 
 
 def csv_text(run: Trajectory) -> str:
-    states, inputs, _, _, dt, _ = run._described
+    states, inputs, _, _, dt, *_ = run.signals
     rows: list[list[Any]] = [
         [k, run.guarantees[k], run.notes[k], run.values[k], *run.states[k], *run.inputs[k]]
         for k in range(len(run.inputs))
@@ -124,8 +124,7 @@ def signal_figure(
             )
             lines[0].set_label(label)
         plots.follow_first(axis, [getattr(run, kind)[:, columns] for run in runs.values()])
-        if not held and signals.targets is not None and columns[0] < signals.targets.shape[1] and len(columns) == 1:
-            targets = signals.targets[np.minimum(np.arange(len(times)), len(signals.targets) - 1), columns[0]]
+        if not held and len(columns) == 1 and (targets := signals.targets_of(columns[0], len(times))) is not None:
             axis.plot(times, targets, ":", color="0.2", drawstyle="steps-post", label="set-point", zorder=10)
         plots.draw_limits(axis, limits[:, columns])
         axis.set_ylabel(plots.plain(names[columns[0]]) if len(columns) == 1 else f"all {len(columns)} {kind}")

@@ -21,11 +21,14 @@ def nearest_mixture(corners: Array, point: Array, units: Array) -> Array:
     return weights / (weights.sum() or 1.0)
 
 
-def covers(vertices: Sequence[Vertex], channels: Channels | None, plant: Vertex) -> bool:
-    """Return True if A and B are found to be a mixture of the vertices, or to come from channels of gain ≤ 1."""
-    if plant.B.shape != vertices[0].B.shape:
+def covers(
+    vertices: Sequence[Vertex], channels: Channels | None, plant: Vertex, *, with_disturbance: bool = False
+) -> bool:
+    """Return True if A and B, and Bw if asked, are found to be a mixture of the vertices or to come from the channels."""
+    count = 3 if with_disturbance else 2
+    if [part.shape for part in plant[:count]] != [part.shape for part in vertices[0][:count]]:
         return False
-    corners, point = np.array([np.hstack(vertex[:2]) for vertex in vertices]), np.hstack(plant[:2])
+    corners, point = np.array([np.hstack(vertex[:count]) for vertex in vertices]), np.hstack(plant[:count])
     if channels is None:
         flat = corners.reshape(len(corners), -1)
         found = np.tensordot(nearest_mixture(flat, point.ravel(), np.ptp(flat, axis=0)), corners, 1)
@@ -41,7 +44,7 @@ def covers(vertices: Sequence[Vertex], channels: Channels | None, plant: Vertex)
 def _through_channels(c: Channels, change: Array) -> Array:
     """Return the change that gains of norm at most 1 make, near the one that is wanted."""
     entering = np.hsplit(c.H, np.cumsum(c.p_sizes)[:-1])
-    leaving = np.vsplit(np.hstack([c.Cx, c.Cu]), np.cumsum(c.q_sizes)[:-1])
+    leaving = np.vsplit(np.hstack([c.Cx, c.Cu, c.Cw])[:, : change.shape[1]], np.cumsum(c.q_sizes)[:-1])
     total = np.zeros_like(change)
     for H, C in zip(entering, leaving, strict=True):  # exact where the channels enter different states
         gain = np.linalg.pinv(H) @ (change - total) @ np.linalg.pinv(C)

@@ -11,7 +11,7 @@ import numpy as np
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
 from lmi.formulations.data import Channels, Vertex
-from robustmpc.systems import arguments, sampling
+from robustmpc.systems import arguments, sampling, transfer
 
 #: A step's time and memory grow with the vertices. Past this many, norm-bounded channels serve better.
 MAX_VERTICES = 4096
@@ -33,8 +33,9 @@ class System:
     caveat: str = ""
     #: Advice to append to an error, where the model that built the system offers a tighter description.
     tighter: str = ""
-    #: The steps by which the input is late, and the system without that delay. See `delayed`.
+    #: The most steps by which an input is late. See `delayed`.
     delay: int = 0
+    _delays: tuple[int, ...] = ()
     _prompt: "System | None" = None
 
     @property
@@ -52,24 +53,30 @@ class System:
         """The number of disturbances."""
         return self.vertices[0].Bw.shape[1]
 
-    def delayed(self, steps: int) -> Self:
-        """Return the system whose input acts so many steps late. Its state gains the pending inputs, oldest first.
+    def delayed(self, steps: Any) -> Self:
+        """Return the system whose inputs act so many steps late. Its state gains the pending inputs, oldest first.
 
         A weight, a limit or a state that is given for the first states alone leaves the pending inputs unweighted,
         unlimited and at rest.
 
         Parameters
         ----------
-        steps : int
+        steps : int, or one int per input
         """
-        m, most = self.n_u, MAX_PENDING // self.n_u
-        count = m * arguments.count("steps of delay", self.delay + arguments.count("steps of delay", steps, 0), 0, most)
-        if not count:
+        m, listed = self.n_u, isinstance(steps, list | tuple) or np.ndim(steps) == 1
+        if listed and len(steps) != m:
+            raise InputError(f"steps of delay must be one number, or {m} with one per input, found {len(steps)}")
+        added = [arguments.count("steps of delay", own, 0) for own in (steps if listed else [steps] * m)]
+        delays = tuple(map(sum, zip(added, self._delays or [0] * m, strict=True)))
+        arguments.count("steps of delay, over all inputs,", sum(delays), 0, MAX_PENDING)
+        if not any(added):
             return self
-        plant = self._prompt or self
-        rows = np.eye(count, self.own_states + count + m, self.own_states + m)
-        late = plant._extended(rows, np.eye(m, count + m))
-        late.delay, late._prompt = count // m, plant
+        plant, slots = self._prompt or self, _slots(delays)
+        identity = np.eye(plant.n_x + len(slots) + m)
+        signals = dict(zip([*slots, *((0, j) for j in range(m))], identity[plant.n_x :], strict=True))
+        law = np.vstack([identity[: plant.n_x], *(signals[lag, j] for j, lag in enumerate(delays))])
+        late = with_new_signals(plant, law, np.array([signals[lag - 1, j] for lag, j in slots]))
+        late.delay, late._delays, late._prompt = max(delays), delays, plant
         return late  # type: ignore[return-value]
 
     def labelled(self, states: Any = None, inputs: Any = None, dt: float | None = None) -> Self:
@@ -98,28 +105,7 @@ class System:
     @property
     def own_states(self) -> int:
         """The number of states without the pending inputs."""
-        return self.n_x - self.delay * self.n_u
-
-    def _extended(self, rows: Array, source: Array) -> Self:
-        """Return the system with further states s⁺ = rows·(x, s, v), whose former input is source·(s, v)."""
-        n, count = self.n_x, len(rows)
-        law = np.block([[np.eye(n), np.zeros((n, source.shape[1]))], [np.zeros((self.n_u, n)), source]])
-        return self._changed(law, rows, n + count)
-
-    def _changed(self, law: Array, rows: Array, n: int) -> Self:
-        """Return a copy whose former (x, u) is law·(its state, its input), and whose further states follow `rows`."""
-        other, below = copy(self), ((0, len(rows)), (0, 0))
-        whole = [np.vstack([np.hstack([A, B]) @ law, rows]) for A, B, _ in self.vertices]
-        other.vertices = tuple(
-            Vertex(frozen(M[:, :n]), frozen(M[:, n:]), frozen(np.pad(vertex.Bw, below)))
-            for M, vertex in zip(whole, self.vertices, strict=True)
-        )
-        if (c := self.channels) is not None:
-            Cx, Cu = map(frozen, np.hsplit(np.hstack([c.Cx, c.Cu]) @ law, [n]))
-            other.channels = replace(c, H=frozen(np.pad(c.H, below)), Cx=Cx, Cu=Cu)
-        if hasattr(self, "A"):
-            vars(other).update(other.vertices[0]._asdict())
-        return other
+        return self.n_x - sum(self._delays)
 
     def __repr__(self) -> str:
         channels = "" if self.channels is None else f", channels={len(self.channels.p_sizes)}"
@@ -155,11 +141,38 @@ class LinearSystem(System):
         How the disturbance enters. H∞ attenuation needs it.
     """
 
+    C: Array
+
     def __init__(self, A: Any, B: Any = None, Bw: Any = None) -> None:
         self.vertices = (_vertex(A if _is_control(A) else (A, B), Bw, ""),)
         self.A, self.B, self.Bw = self.vertices[0]
         self.dt = getattr(A, "dt", None) or True
         self._take_names(A)
+
+    @classmethod
+    def from_transfer(cls, G: Any, dt: float | None = None, dead_time: Any = 0) -> "LinearSystem":
+        """Return a matrix of transfer functions under a zero-order hold. Its outputs are y = `C`·x.
+
+        The state has that of each channel, and then the past inputs that the dead times need. It is 0 at rest.
+
+        Parameters
+        ----------
+        G : control.TransferFunction
+        dt : float
+            The sampling time, in G's own unit of time. A discrete-time G has its own.
+        dead_time : float or array_like, shape (outputs, inputs)
+            In the same unit. For a continuous-time G it need not be a whole number of samples.
+
+        Examples
+        --------
+        >>> import control, robustmpc as rm
+        >>> rm.LinearSystem.from_transfer(control.tf(2, [10, 1]), dt=1, dead_time=2.5)
+        LinearSystem(n_x=4, n_u=1, n_w=0)
+        """
+        A, B, C, period = transfer.realised(G, dt, dead_time, MAX_PENDING)
+        system = cls(A, B)
+        system.dt, system.C = period, frozen(C)
+        return system
 
 
 class PolytopicSystem(System):
@@ -278,6 +291,47 @@ class NormBoundedSystem(System):
             raise InputError(f"{label} needs at least one of Cx, Cu and Cw")
         H = arguments.matrix(f"H of {label}", channel.H, self.n_x)
         return [H, *(given.get(name, np.zeros((rows, width))) for name, width in widths.items())]
+
+
+def _slots(delays: tuple[int, ...]) -> list[tuple[int, int]]:
+    return [(lag, j) for lag in range(max(delays, default=0), 0, -1) for j, most in enumerate(delays) if lag <= most]
+
+
+def pending_inputs(system: System) -> list[tuple[int, int]]:
+    """Return, for each state after the plant's own, how many steps ago it was applied and which input it is."""
+    return _slots(system._delays)
+
+
+def without_delay(system: System) -> System:
+    return system._prompt or system
+
+
+def with_new_signals(system: System, law: Array, rows: Array | None = None) -> System:
+    """Return a copy whose former (x, u) is law·(its state, its input), and whose further states follow `rows`."""
+    rows = np.zeros((0, law.shape[1])) if rows is None else rows
+    other, below, n = copy(system), ((0, len(rows)), (0, 0)), system.n_x + len(rows)
+    whole = [np.vstack([np.hstack([A, B]) @ law, rows]) for A, B, _ in system.vertices]
+    other.vertices = tuple(
+        Vertex(frozen(M[:, :n]), frozen(M[:, n:]), frozen(np.pad(vertex.Bw, below)))
+        for M, vertex in zip(whole, system.vertices, strict=True)
+    )
+    if (c := system.channels) is not None:
+        Cx, Cu = map(frozen, np.hsplit(np.hstack([c.Cx, c.Cu]) @ law, [n]))
+        other.channels = replace(c, H=frozen(np.pad(c.H, below)), Cx=Cx, Cu=Cu)
+    if hasattr(system, "A"):
+        vars(other).update(other.vertices[0]._asdict())
+    if hasattr(system, "C"):
+        vars(other)["C"] = frozen(np.pad(system.C, below[::-1]))
+    return other
+
+
+def with_more_states(system: System, rows: Array) -> System:
+    """Return the system with further states s⁺ = rows·(x, s, u), which do not act on it."""
+    if not len(rows):
+        return system
+    return with_new_signals(
+        system, np.delete(np.eye(rows.shape[1]), np.s_[system.n_x : system.n_x + len(rows)], 0), rows
+    )
 
 
 def as_system(system: Any) -> System:

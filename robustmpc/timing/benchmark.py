@@ -123,7 +123,7 @@ class Benchmark:
                 arguments.count("stations", size[0], 1, MAX_STATIONS)
                 arguments.count("horizon", size[1], 1, 200)
             elif peers.PARAMETRISED in self.solvers:
-                peers.require_plain(self._controller(size, None)._spec)
+                peers.require_plain(self._controller(size, None).core.spec)
             else:
                 self._controller(size, None)
 

@@ -23,7 +23,7 @@ _MARGIN = 1e-8
 
 def one_try(mpc: RobustMPC, x: Array, solver: str, form: str) -> tuple[Timing, int, float, bool]:
     """Return the times, the iterations, α and whether it passed the check. α is NaN if there is no answer."""
-    search = mpc._search(x, mpc.gamma, NEVER)
+    search = mpc.core.search(x, mpc.gamma, NEVER)
     posing = search.workspace.formulation(search.goal.roles(search.spec), sparse=True)
     posed = search.goal.posed(posing)
     with np.errstate(all="ignore"):
@@ -43,7 +43,7 @@ def best_form(mpc: RobustMPC, x: Array, solver: str) -> str:
         timing, _, value, _ = one_try(mpc, x, solver, form)
         return timing.solve if np.isfinite(value) else np.inf
 
-    return FORMS[0] if mpc._spec.per_vertex else min(FORMS, key=seconds)
+    return FORMS[0] if mpc.core.spec.per_vertex else min(FORMS, key=seconds)
 
 
 def require_plain(spec: Specification) -> None:

@@ -42,4 +42,4 @@ def polytope_controller(size: Size) -> RobustMPC:
 
 def polytope_state(mpc: RobustMPC, seed: int, repeat: int) -> Array:
     direction = np.random.default_rng([seed * bool(repeat), repeat]).normal(size=mpc.system.n_x)
-    return direction * _SHARES[repeat % len(_SHARES)] * min(mpc.largest_multiple(direction), 10.0)
+    return direction * _SHARES[repeat % len(_SHARES)] * min(mpc.core.largest_multiple(direction)[0], 10.0)

@@ -56,7 +56,7 @@ def warm_up(solver: str) -> None:
 def prepare(mpc: Any, solver: str, form: str, x: Array) -> None:
     """Do what is done once per controller."""
     if solver == peers.PARAMETRISED:
-        solve = peers.parametrised(mpc._spec)
+        solve = peers.parametrised(mpc.core.spec)
         solve(x)
         _Prepared.step = partial(_parametrised_step, mpc, solve)
     elif solver in OWN_SOLVERS:
@@ -115,7 +115,7 @@ def _parametrised(line: OpenLine, horizon: int, solver: str) -> Any:
 
     from lmi.solvers.cvxpy_adapter import cp
 
-    (A, B, _), (lower, upper) = line.system().vertices[0], line._input_bounds
+    (A, B, _), (lower, upper) = line.system().vertices[0], line.input_bounds
     X, U, x0 = cp.Variable((len(A), horizon + 1)), cp.Variable((len(A), horizon)), cp.Parameter(len(A))
     change = X[::2, 1:] - X[::2, :-1]
     constraints = [X[:, 0] == x0, X[:, 1:] == sparse.csr_array(A) @ X[:, :-1] + sparse.csr_array(B) @ U]

@@ -45,7 +45,7 @@ def test_theorems_3_to_5_on_random_lines(seed):
     rate, free, fleet = line.headway(m, demand), line.free_headway(m), line.fleet_range(demand)
     assert line.verify(m, demand).verdict == "proved"
     for _ in range(2):  # Theorem 3: the rate depends neither on the first departures nor on where the trains stand
-        system = line._dynamics(m, demand, occupied=rng.permutation(np.arange(n) < m))
+        system = line.recursion(m, demand, occupied=rng.permutation(np.arange(n) < m))
         times = system.iterate(rng.uniform(0, 200, n), 1200)
         np.testing.assert_allclose((times[-1] - times[360]) / 840, rate, rtol=2e-3)
     assert line.headway(m, demand, delta=1) == pytest.approx(free)  # Theorem 4

@@ -22,6 +22,7 @@ from robustmpc.controllers.overlap.controller import OverlapMPC, OverlapPlan
 from robustmpc.controllers.qp.plan import Plan
 from robustmpc.controllers.qp.terminal import Terminal
 from robustmpc.controllers.robust.feasibility import Attenuation
+from robustmpc.controllers.running import Action, Running
 from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
 from robustmpc.studies.phases import Phases
@@ -42,11 +43,14 @@ RETURNED = [
     Trajectory,
     StudyResult,
     System,
+    Running,
+    Action,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
+INTERNAL |= {"recursion", "occupancy"}
 JSON_COMMANDS = [
     "solve angular-positioning",
     "solve double-integrator",

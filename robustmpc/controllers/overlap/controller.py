@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from lmi.arrays import Array
-from lmi.errors import SolverError
+from lmi.errors import InfeasibleError, SolverError
 from robustmpc.controllers.overlap.pair_search import PairProblem, search
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.controllers.running import Action, Reply, Request, Running
 from robustmpc.systems import arguments
 
 
@@ -54,7 +55,7 @@ class OverlapMPC(ReadOnly):
 
     def __init__(self, qp: QPMPC, pairs: Pairs, time_limit: float | None) -> None:
         self.qp, self.system, self.horizon, self._time_limit = qp, qp.system, qp.horizon, time_limit
-        horizon, kept = qp._problem.form, pairs.full > 0
+        horizon, kept = qp.regulator.qp.form, pairs.full > 0
         inputs, size, equalities = horizon.inputs, horizon.size, horizon.equalities.tocsc()
         # `lift` maps (scaled inputs, x₀, w) to the sparse form's vector (inputs, states, x₀, w).
         lift = np.delete(np.eye(equalities.shape[1]), np.s_[inputs:size], axis=1)
@@ -68,6 +69,7 @@ class OverlapMPC(ReadOnly):
         # A row on one input is a bound on it, which DAQP handles faster.
         self._single = np.count_nonzero(self._rows[:, :inputs], axis=1) == 1
         self._columns = np.abs(self._rows[self._single, :inputs]).argmax(axis=1)
+        self.problem = qp.problem
         self._seal()
 
     def solve(self, x: Any, *, opposite: Any = None, disturbances: Any = None) -> OverlapPlan:
@@ -93,19 +95,40 @@ class OverlapMPC(ReadOnly):
         problem = self._pair_problem(x, opposite, disturbances)
         result = search(problem, self._time_limit) if (problem.lower <= problem.upper + 1e-12).all() else None
         if result is None:
-            self.qp._variant(soft=False).solve(x, disturbances=disturbances)  # raises, with the limits in conflict
+            self.qp.regulator.solve(x, disturbances=disturbances)  # raises, with the limits in conflict
             raise SolverError("the search is undecided: the limits leave it too little room")
-        inputs = (result.z * self.qp._problem.form.units[: len(result.z)]).reshape(self.horizon, -1)
-        inputs, given = np.clip(inputs, self.qp._stage.u_lower, self.qp._stage.u_upper), self.qp._given(x, disturbances)
-        checker = self.qp._problem.tools(self.qp._window(0)).floats
+        inputs = (result.z * self.qp.regulator.qp.form.units[: len(result.z)]).reshape(self.horizon, -1)
+        inputs, given = (
+            np.clip(inputs, self.qp.regulator.stage.u_lower, self.qp.regulator.stage.u_upper),
+            self.qp.regulator.given(x, disturbances),
+        )
+        checker = self.qp.regulator.qp.tools(self.qp.regulator.stages(0)).floats
         if not checker.is_feasible(given, checker.roll(given, inputs), inputs):
             raise SolverError("the search returned a plan that breaks the limits")
         gap = (result.cost - result.bound) / (abs(result.cost) or 1.0)
         return OverlapPlan(inputs[0], result.cost, gap, result.nodes, inputs)
 
+    def start(self) -> Running:
+        """Return the controller, ready for a loop. Where the limits conflict, a step is that of the plain QP-MPC.
+
+        Returns
+        -------
+        Running
+        """
+        return Running(self.problem, self.qp.regulator.posing.form, self._act, ("disturbances", "opposite"))
+
+    def _act(self, request: Request) -> Reply:
+        try:
+            plan = self.solve(request.state, opposite=request.opposite, disturbances=request.disturbances)
+        except (InfeasibleError, SolverError):
+            return self.qp._act(request)
+        if plan.gap > 0:
+            return Reply(Action(plan.u, "time limit", plan.cost, f"gap {plan.gap:.2%}"), request.state)
+        return Reply(Action(plan.u, "optimal", plan.cost), request.state)
+
     def _pair_problem(self, x: Any, opposite: Any = None, disturbances: Any = None) -> PairProblem:
-        given = np.concatenate(self.qp._given(x, disturbances)[:2], axis=None)
-        horizon, shape = self.qp._problem.form, (self.horizon, self.system.n_x)
+        given = np.concatenate(self.qp.regulator.given(x, disturbances)[:2], axis=None)
+        horizon, shape = self.qp.regulator.qp.form, (self.horizon, self.system.n_x)
         y = np.zeros(shape) if opposite is None else arguments.matrix("opposite", opposite, *shape)
         z, rest, single = slice(horizon.inputs), slice(horizon.inputs, None), self._single
         h = horizon.room - self._rows[:, rest] @ given

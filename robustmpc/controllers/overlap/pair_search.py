@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lmi.arrays import Array
-from robustmpc.controllers.qp.least_distance import nearest
 from robustmpc.proofs.nodes import DenseQP, NodeBound
+from robustmpc.systems.least_distance import nearest
 
 _FREE, _LEFT, _RIGHT, _PAID = range(4)
 _NO_LIMIT = 1e30  # DAQP's infinity

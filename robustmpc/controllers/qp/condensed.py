@@ -13,9 +13,9 @@ import numpy as np
 from lmi.arrays import Array, root
 from lmi.exact import Exact
 from lmi.precise import Precise, rounded, whitening
-from robustmpc.controllers.qp.least_distance import Nearest, nearest, nearest_in_ball
 from robustmpc.proofs.plan import FEASIBILITY, Checker, Given, Prices
 from robustmpc.proofs.stage import Window, working_number
+from robustmpc.systems.least_distance import Nearest, nearest, nearest_in_ball
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
 #: The most entries of the rows on v: in high precision, and in floats.
@@ -106,7 +106,7 @@ class Condensed:
         room = [slack, stage.u_upper - u, u - stage.u_lower]
         sizes = [np.where(stage.room != 0, np.abs(stage.room), terms), _INPUT_EASING * np.abs(ends)]
         if isinstance(region, Polytope):
-            room.append(region.b - (region.A @ last).rounded())
+            room.append(region.b + given.eased_end - (region.A @ last).rounded())
             sizes.append(np.abs(region.b) + (region.b == 0) * (np.abs(region.A) @ np.abs(last.rounded())))
         missed = (self._combinations @ last).rounded() if region == "origin" else np.zeros(0)
         tolerance = FEASIBILITY * np.nan_to_num(np.concatenate(sizes, axis=None), posinf=0.0)

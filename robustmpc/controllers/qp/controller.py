@@ -1,35 +1,29 @@
 """MPC by one quadratic program per step."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, InputError
-from robustmpc.controllers.qp.chains import MAX_ROWS
-from robustmpc.controllers.qp.evidence import terminal_evidence
-from robustmpc.controllers.qp.horizon import Horizon, Solved
-from robustmpc.controllers.qp.plan import Plan, plan_of, whole_state
-from robustmpc.controllers.qp.planner import Aim, Planner, read_aim
-from robustmpc.controllers.qp.stage import Constraint, pose
-from robustmpc.controllers.qp.terminal import Terminal, local_law, synthesise
+from lmi.errors import InfeasibleError, InputError, SolverError
+from robustmpc.controllers.qp.plan import Plan, plan_of, reply, whole_state, with_load
+from robustmpc.controllers.qp.regulator import Regulator
+from robustmpc.controllers.qp.stage import pose
+from robustmpc.controllers.qp.terminal import Terminal, read_terminal
+from robustmpc.controllers.qp.tracker import Tracker
 from robustmpc.controllers.read_only import ReadOnly
+from robustmpc.controllers.running import Reply, Request, Running
 from robustmpc.controllers.setting_up import setting_up
-from robustmpc.proofs.plan import Given
-from robustmpc.proofs.qp_certificate import QPCertificate, stages_ahead
+from robustmpc.problem.definition import Aim, read_problem
+from robustmpc.problem.estimator import estimator_of
+from robustmpc.problem.limits import Constraint
 from robustmpc.proofs.stage import TerminalSet
-from robustmpc.proofs.tube import Tube
 from robustmpc.systems import arguments
 from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import System, TimeVaryingSystem, as_system
-from robustmpc.systems.sets import Ellipsoid, Polytope
 
 MAX_HORIZON = 1000
 MAX_UNKNOWNS = 500_000
@@ -53,8 +47,9 @@ class QPMPC(ReadOnly):
         The state limits apply from the next step on.
     terminal_cost : weight, "auto" or None
         "auto" is the Riccati solution, or for a time-varying system an LMI solution common to all stages.
-    terminal_set : "origin", "auto", "ellipsoid", Polytope, Ellipsoid or None
+    terminal_set : "origin", "auto", "ellipsoid", "free", Polytope, Ellipsoid or None
         "auto" is the maximal invariant polytope of the local gain, and "ellipsoid" its largest admissible level set.
+        "free" is the MPC of a textbook: no terminal set even with a set-point, and no terminal cost unless given.
     terminal_gain : array_like, optional
         The local gain K of u = K·x. It is found if left out.
     constraints : sequence of Constraint
@@ -75,11 +70,19 @@ class QPMPC(ReadOnly):
         Seconds for one call of `solve`, and as many for the terminal ingredients.
     set_point : array_like, optional
         The state to go to, or else to the nearest steady state within the limits. `solve` may change it at any step.
-        Tracking always has terminal ingredients: those that are left out are "auto".
+        Unless `terminal_set` is "free", the terminal ingredients that are left out are then "auto".
     rate_bounds : (lower, upper), optional
         Limits on the change of the input from one step to the next.
     rate_weight : scalar, diagonal or matrix, optional
         The weight on that change.
+    tracked : array_like, optional
+        A matrix C. Q, `set_point` and `reference` are then on y = C·x.
+    offset_free : bool or array_like
+        Estimate a constant load, and aim for the set-point under it. A matrix C says which outputs C·x come first.
+    measured : array_like, optional
+        A matrix C. The running controller then takes y = C·x in place of the state, and runs a Kalman filter.
+    control_horizon : int, optional
+        Hold the input after this many moves. The terminal set is then "free".
 
     Examples
     --------
@@ -113,63 +116,62 @@ class QPMPC(ReadOnly):
         set_point: Any = None,
         rate_bounds: Any = None,
         rate_weight: Any = None,
+        tracked: Any = None,
+        offset_free: Any = False,
+        measured: Any = None,
+        control_horizon: int | None = None,
     ) -> None:
         self.system = system = as_system(system)
         if system.channels is not None or (len(system.vertices) > 1 and not isinstance(system, TimeVaryingSystem)):
             raise InputError("QPMPC needs a known system; for an uncertain one, use RobustMPC")
         self.horizon = read_horizon(system, horizon)
-        self.soft, self._first_difference = bool(soft), bool(first_difference)
-        self._posing = pose(
+        self.soft = bool(soft)
+        problem = read_problem(
             system,
             Q,
             R,
             u_bounds=u_bounds,
             x_bounds=x_bounds,
             constraints=constraints,
+            difference_bounds=difference_bounds,
             rate_bounds=rate_bounds,
             rate_weight=rate_weight,
-            difference_weight=difference_weight,
-            difference_bounds=difference_bounds,
-            cost_on=cost_on,
+            tracked=tracked,
+            set_point=set_point,
+            offset_free=offset_free,
+            measured=measured,
+            time_limit=time_limit,
         )
-        form, self._stage = self._posing[:2]
-        self._vertices, n, m = form.system.vertices, form.system.n_x, system.n_u
-        self._aim = read_aim(form, self.horizon, set_point, None)
-
-        if isinstance(terminal_cost, str):
-            arguments.choice("terminal_cost", terminal_cost, ("auto",))
-        elif terminal_cost is not None:
-            whole = np.shape(np.asarray(terminal_cost, object))[-1:] == (n,)
-            terminal_cost = (
-                arguments.weight("terminal_cost", terminal_cost, n)
-                if whole
-                else form.weight("terminal_cost", terminal_cost)
-            )
-        if isinstance(terminal_set, Polytope | Ellipsoid):
-            if terminal_set.n_x != n:
-                raise InputError(f"terminal_set must be a set in {n} states{form.listing}, found {terminal_set.n_x}")
-        elif terminal_set is not None:
-            arguments.choice("terminal_set", terminal_set, ("origin", "auto", "ellipsoid"))
-        gain = None if terminal_gain is None else arguments.matrix("terminal_gain", terminal_gain, m, n)
-        self._asked = Terminal(terminal_cost, terminal_set, gain)
-        self._max_faces = arguments.count("max_faces", max_faces, 1, MOST_FACES)
-        self._seconds = None if time_limit is None else arguments.number("time_limit", time_limit)
-        self._preview = bool(getattr(system, "preview", False))
-        if self._aim is not None:
-            self._require_trackable()
+        if problem.offset_free and problem.set_point is None:
+            problem = replace(problem, set_point=np.zeros(len(problem.outputs)))
+        moves = _read_moves(control_horizon, self.horizon, terminal_set)
+        self.problem, self._posing = problem, pose(problem, difference_weight, cost_on, moves)
+        asked = read_terminal(self._posing.form, terminal_cost, terminal_set, terminal_gain)
+        self.free_end = asked.set == "free" or moves is not None or (asked.set is None and control_horizon is not None)
+        asked, max_faces = (
+            asked._replace(set=None) if self.free_end else asked,
+            arguments.count("max_faces", max_faces, 1, MOST_FACES),
+        )
+        self.regulator = Regulator(self._posing, self.horizon, bool(first_difference), asked, max_faces)
+        self.tracker = Tracker(self.regulator, self.free_end)
+        with setting_up(problem.time_limit):
+            self._estimator = estimator_of(problem, self.horizon)
+        if problem.set_point is not None:
+            self.tracker.require_trackable()
+        self._open_ended: Regulator | None = None
         self._seal()
 
-    @cached_property
+    @property
     def terminal(self) -> Terminal:
         """The terminal `cost`, `set` and `gain`, with "auto" resolved.
 
         With a set-point, the set is on the distance from the steady state, and then on that state's coordinates.
         Raises `SolverError` if the invariant set does not converge, and `InfeasibleError` if no gain stabilises.
         """
-        if self._aim is not None:
-            return Terminal(self._tracker.tube.terminal_cost, self._tracker.region, self._tracker.tube.gain)
-        with setting_up(self._seconds) as deadline:
-            return synthesise(self._vertices, self._stage, self._asked, self.horizon, self._max_faces, deadline)
+        if self.problem.set_point is None or self.free_end:
+            return self.regulator.terminal
+        planner = self.tracker.planner()
+        return Terminal(planner.tube.terminal_cost, planner.window.terminal_set, planner.tube.gain)
 
     def solve(
         self,
@@ -190,14 +192,14 @@ class QPMPC(ReadOnly):
         time : int
             The present stage of a time-varying system, from 0.
         disturbances : array_like, shape (horizon, n_w), optional
-            Disturbances known in advance; zero by default.
+            Disturbances known in advance; zero by default. With a set-point, the last one is taken to hold for ever.
         set_point : array_like, shape (n_x,), optional
             The set-point of this step, in place of the controller's.
         reference : array_like, shape (horizon, n_x), optional
             The states to follow, from the next one on. A further row at the start, for the present state, is skipped.
         previous : Plan, optional
-            The plan before, whose input was applied. It carries the last and the pending inputs. Without it, the
-            controller starts from rest.
+            The plan before, whose input was applied. It carries the last and the pending inputs, and the estimated
+            load. Without it, the controller starts from rest.
         last_input : array_like, optional
             The input that was applied last, where the rate matters.
 
@@ -212,83 +214,79 @@ class QPMPC(ReadOnly):
         SolverError
             If no answer passed the check.
         """
-        x = whole_state(self._posing, x, previous, last_input)
-        aim = read_aim(self._posing.form, self.horizon, set_point, reference, self._aim)
-        if aim is not None:
-            return self._track(x, aim, self._known(disturbances))
-        solved, violations = self._regulate(x, time, disturbances)
+        x, aim = (
+            whole_state(self._posing, x, previous, last_input),
+            self.problem.aim(self.horizon, set_point, reference),
+        )
+        if aim is None:
+            return self._regulate(self.regulator, x, time, disturbances, self.soft)
+        known = self.regulator.known(disturbances)
+        return with_load(self._posing, x, previous, known[0], partial(self._track, x, aim, known))
+
+    def start(self, estimate: Any = None) -> Running:
+        """Return the controller at rest, ready for a loop of `step` calls.
+
+        Where the terminal set cannot be reached, a step leaves it out. Only then does it soften the limits, if `soft`.
+
+        Parameters
+        ----------
+        estimate : array_like, shape (n_x,), optional
+            With `measured`, the first estimate of the state. By default, one at rest that fits the first measurement.
+
+        Returns
+        -------
+        Running
+        """
+        takes = ("set_point", "reference", "disturbances")
+        return Running(self.problem, self._posing.form, self._act, takes, estimate, self._estimator)
+
+    def _regulate(self, regulator: Regulator, x: Array, time: int, disturbances: Any, soft: bool) -> Plan:
+        solved, violations = regulator.solve(x, time, disturbances, soft)
         # The proof is about an undisturbed loop, so a plan that counts on disturbances has no part in it.
         start = () if disturbances is not None and np.any(disturbances) else (x, solved.inputs, time)
-        return plan_of(self._posing, solved, partial(self._certificate, *start), violations)
+        return plan_of(self._posing, solved, partial(regulator.certificate, *start), violations)
 
-    def _regulate(self, x: Array, time: int = 0, disturbances: Any = None) -> tuple[Solved, dict[str, float]]:
-        """Return the plan to the origin from a state that includes the memory, and the limits that it breaks."""
-        problem, given, stages = self._problem, self._given(x, disturbances), self._window(time)
-        deadline = Deadline(self._seconds)
+    def _track(self, x: Array, aim: Aim, known: Array, load: Array | None, free_end: bool = False) -> Plan:
+        planned = self.tracker.planner(known[-1], free_end).solve(x, aim, known, load, self.soft)
+        if self.free_end:  # a terminal equality's certificate would be about another controller
+            planned = planned._replace(prove=_no_certificate)
+        return plan_of(self._posing, *planned)
+
+    def _act(self, request: Request) -> Reply:
+        aim = self.problem.aim(self.horizon, request.set_point, request.reference)
+        if aim is not None:
+            track = partial(self._track, request.state, aim, self.regulator.known(request.disturbances), request.load)
+            try:
+                return reply(track(), "optimal")
+            except (InfeasibleError, SolverError):
+                # An estimate can jump to where the terminal set is out of reach, through no fault of the plant.
+                if self._estimator is None or self.free_end:
+                    raise
+                return reply(track(free_end=True), "no terminal set")
+        step = (request.state, request.time, request.disturbances)
+        if self.terminal.set is None:
+            return reply(self._regulate(self.regulator, *step, self.soft), "optimal")
         try:
-            return problem.solve(given, stages, deadline), {}
-        except InfeasibleError as error:
-            if not self.soft:
-                advice = "try soft=True" if self.terminal.set is None else "try a longer horizon"
-                raise InfeasibleError(f"{error}; {advice}") from None
-            return problem.solve_softened(given, stages, deadline)
-
-    def _track(self, x: Array, aim: Aim, known: Array) -> Plan:
-        return plan_of(self._posing, *self._tracker.solve(x, aim, Deadline(self._seconds), known, self.soft))
-
-    def _require_trackable(self) -> None:
-        if len(self._vertices) > 1:
-            raise InputError("set_point and reference need a system that does not vary in time")
-        if self._asked.set not in (None, "auto", "origin"):
-            raise InputError("set_point and reference need terminal_set 'auto' or 'origin', which follow the set-point")
-
-    @cached_property
-    def _tracker(self) -> Planner:
-        self._require_trackable()
-        (cost, region, gain), vertex = self._asked, self._vertices[0]
-        with setting_up(self._seconds) as deadline:
-            P, K = local_law(vertex, self._stage, gain, deadline)
-            P = cost if isinstance(cost, np.ndarray) else P
-            tube = Tube(vertex, self._stage, self.horizon, self._first_difference, P, K)
-            most = None if region == "origin" else self._max_faces * (MAX_ROWS // MAX_FACES)
-            return Planner(tube, self._posing, True, most, deadline)
-
-    def _known(self, disturbances: Any) -> Array:
-        shape = (self.horizon, self.system.n_w)
-        return np.zeros(shape) if disturbances is None else arguments.matrix("disturbances", disturbances, *shape)
-
-    def _given(self, x: Any, disturbances: Any) -> Given:
-        return Given(arguments.vector("x", x, len(self._stage.now)), self._known(disturbances), self._problem.room)
-
-    def _window(self, time: int) -> tuple[int, ...]:
-        return stages_ahead(len(self.system.vertices), self._preview, arguments.count("time", time, 0), self.horizon)
-
-    @cached_property
-    def _problem(self) -> Horizon:
-        return Horizon(self._vertices, self._stage, self.horizon, self._first_difference, *self.terminal[:2])
-
-    @cached_property
-    def _proof(self) -> QPCertificate:
-        vertices, terminal, own_gain = self._vertices, self.terminal, self._asked.gain is not None
-        with setting_up(self._seconds) as deadline:
-            evidence = terminal_evidence(vertices, self._stage, terminal, own_gain, self.horizon, deadline)
-        return QPCertificate(
-            vertices, self._preview, self._stage, self.horizon, self._first_difference, *terminal[:2], *evidence
-        )
-
-    def _certificate(self, state: Array | None = None, inputs: Array | None = None, time: int = 0) -> QPCertificate:
-        return replace(self._proof, state=state, inputs=inputs, time=time)
-
-    def _variant(self, *, horizon: int | None = None, soft: bool | None = None, free_end: bool = False) -> QPMPC:
-        """Return a copy with another horizon or softness, or with no terminal set."""
-        other = copy(self)
-        own = vars(other)
-        own |= {"horizon": horizon or self.horizon, "soft": self.soft if soft is None else soft}
-        if self._aim is None:
-            own["terminal"] = self.terminal._replace(set=None) if free_end else self.terminal
-        for name in ("_problem", "_proof", *["_tracker"] * (horizon is not None)):
-            own.pop(name, None)
-        return other
+            return reply(self._regulate(self.regulator, *step, False), "optimal")
+        except (InfeasibleError, SolverError):
+            self._open_ended = self._open_ended or self.regulator.changed(free_end=True)
+            return reply(self._regulate(self._open_ended, *step, self.soft), "no terminal set")
 
     def __repr__(self) -> str:
         return f"QPMPC({self.system!r}, horizon={self.horizon})"
+
+
+def _read_moves(control_horizon: Any, horizon: int, terminal_set: TerminalSet) -> int | None:
+    """Return after how many moves the input is held, or None if it never is."""
+    if control_horizon is None or arguments.count("control_horizon", control_horizon, 1, horizon) == horizon:
+        return None
+    if terminal_set not in (None, "free"):
+        raise InputError(
+            "control_horizon needs terminal_set='free', since a held input leaves no proof; for a terminal set, use a "
+            "QPMPC without control_horizon"
+        )
+    return int(control_horizon)
+
+
+def _no_certificate() -> Any:
+    raise InputError("tracking with terminal_set='free' has no certificate; verify_stability says what holds")

@@ -47,7 +47,7 @@ class DenseForm:
         from daqp import solve
 
         checker, known = self._checker, np.concatenate([given.state, given.disturbances], axis=None)
-        room = np.concatenate([given.room, checker.end], axis=None)
+        room = np.concatenate([given.room, checker.end + given.eased_end], axis=None)
         inputs, distances = self._law @ known, (room - self._on_given @ known) / self._norms
         prices, size = np.zeros(len(room)), -distances.min(initial=0)
         if size > 0:

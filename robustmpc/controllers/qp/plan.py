@@ -1,7 +1,7 @@
 """The result of one step of a QP-MPC or a tube MPC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,8 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.controllers.qp.horizon import Solved
 from robustmpc.controllers.qp.stage import Posing
+from robustmpc.controllers.running import Action, Reply
+from robustmpc.problem.estimator import Belief, Estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class Plan:
     _state: Array | None = field(default=None, repr=False)
     _memory: Array | None = field(default=None, repr=False)
     _nominal: Array | None = field(default=None, repr=False)
+    #: With `offset_free`, what the estimator expects at the next step.
+    _belief: Belief | None = field(default=None, repr=False)
 
     @cached_property
     def certificate(self) -> Any:
@@ -60,6 +64,17 @@ def whole_state(posing: Posing, x: Any, previous: Plan | None, last_input: Any) 
     return posing.form.state(x, previous._memory, last_input)
 
 
+def with_load(posing: Posing, x: Array, previous: Plan | None, w: Array, solve: Callable[[Array | None], Plan]) -> Plan:
+    """Solve under the load that the states of consecutive plans show, if `offset_free` asks for that."""
+    if not posing.problem.offset_free:
+        return solve(None)
+    estimator, own = Estimator(replace(posing.problem, measured=None), 1), x[: posing.form.own]
+    expected = Belief(own, 0 * own) if previous is None or previous._belief is None else previous._belief
+    belief = estimator.corrected(expected, own)
+    plan = solve(belief.load)
+    return replace(plan, _belief=estimator.predicted(belief, x, plan.u, w))
+
+
 def plan_of(
     posing: Posing,
     solved: Solved,
@@ -70,9 +85,21 @@ def plan_of(
     correction: Array | float = 0.0,
 ) -> Plan:
     """Return a plan in the plant's own signals. A tube's `correction` adds to the input that is applied at `state`."""
-    form, state = posing.form, solved.states[0] if state is None else state
-    inputs = np.minimum(np.maximum(form.input(solved.states[:-1], solved.inputs), posing.lower), posing.upper)
-    u = np.minimum(np.maximum(form.input(state, solved.inputs[0] + correction), posing.lower), posing.upper)
+    form, (lower, upper) = posing.form, posing.problem.u_bounds
+    state = solved.states[0] if state is None else state
+    inputs = np.minimum(np.maximum(form.input(solved.states[:-1], solved.inputs), lower), upper)
+    if posing.moves is not None:
+        inputs[posing.moves :] = inputs[min(posing.moves, len(inputs)) - 1]
+    u = np.minimum(np.maximum(form.input(state, solved.inputs[0] + correction), lower), upper)
     states, target = solved.states[:, : form.plant.n_x], None if target is None else target[: form.own]
-    memory = form.following(state, u, state)
+    memory = form.following(state, u)
     return Plan(u, solved.cost, inputs, states, violations or {}, prove, target, state, memory, solved.states[1])
+
+
+def reply(plan: Plan, guarantee: str, note: str = "") -> Reply:
+    """Return a plan as one step of a running controller."""
+    assert plan._memory is not None
+    if plan.violations:
+        name = max(plan.violations, key=lambda name: plan.violations[name])
+        guarantee, note = "softened", f"{name} by {plan.violations[name]:.3g}"
+    return Reply(Action(plan.u, guarantee, plan.cost, note), plan._memory, plan)

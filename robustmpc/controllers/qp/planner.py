@@ -3,138 +3,186 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
+from lmi.precise import rounded
 from robustmpc.controllers.qp.chains import chain_lengths
 from robustmpc.controllers.qp.dense_form import DenseForm
 from robustmpc.controllers.qp.horizon import Horizon, Solved
-from robustmpc.controllers.qp.least_distance import nearest
 from robustmpc.controllers.qp.stage import Posing
-from robustmpc.controllers.qp.steady import inner_anchor, steady_states
+from robustmpc.controllers.qp.steady import tracking
+from robustmpc.problem.definition import Aim
+from robustmpc.problem.targets import SteadyStates
 from robustmpc.proofs.plan import Given
+from robustmpc.proofs.stage import Window
 from robustmpc.proofs.tube import STEADY_MARGIN, Tightening, Tube
 from robustmpc.proofs.tube_certificate import TubeCertificate, arrival_obstacle
-from robustmpc.systems import arguments
-from robustmpc.systems.forms import Form
-
-
-class Aim(NamedTuple):
-    """A set-point, and perhaps a reference that leads to it, for the stages from the next one on."""
-
-    set_point: Array
-    reference: Array | None = None
 
 
 class Planned(NamedTuple):
     solved: Solved
-    prove: Callable[[], TubeCertificate]
+    prove: Callable[[], Any]
     violations: dict[str, float]
     target: Array | None
 
 
-def read_aim(form: Form, horizon: int, set_point: Any, reference: Any, default: Aim | None = None) -> Aim | None:
-    if reference is None:
-        return default if set_point is None else Aim(form.own_state("set_point", set_point))
-    if set_point is not None:
-        raise InputError("give set_point or reference, not both; a reference's last row is its set-point")
-    rows = arguments.array("reference", reference)
-    rows = rows[:, None] if rows.ndim == 1 and form.own == 1 else rows
-    rows = rows[1:] if rows.ndim == 2 and len(rows) == horizon + 1 else rows
-    rows = arguments.matrix("reference", rows, horizon, form.own)
-    return Aim(rows[-1], rows)
-
-
 class Planner:
-    """With `tracks`, the steady state is an unknown of each step, so a new set-point changes only the cost."""
+    """With `tracks`, the steady state is an unknown of each step, so a new set-point changes only the cost.
 
-    def __init__(self, tube: Tube, posing: Posing, tracks: bool, most_rows: int | None, deadline: Deadline) -> None:
-        """`most_rows` caps the terminal set. With None, a plan ends at a steady state."""
-        if tracks:
-            tube, self._nearest = steady_states(tube, posing.Q)
-        tightening = Tightening(tube)
-        if tube.steady is not None:
-            anchor = inner_anchor(tightening.on_steady, tightening.centred_room - tightening.worst)
-            if anchor.any():
-                tightening = Tightening(replace(tube, steady=tube.steady._replace(anchor=anchor)))
-        _require_room(tightening)
+    `end` is the cap on the terminal set's rows; or "origin", to end at a steady state; or "free", for no terminal
+    constraint at all. The steady state is then fixed at the target.
+    """
+
+    def __init__(self, tube: Tube, posing: Posing, tracks: bool, end: int | str, deadline: Deadline) -> None:
+        self.posing, self._free = posing, end == "free"
+        self.steady = (
+            SteadyStates(posing.problem, posing.form, tube.stage.natural_units(tube.vertex)) if tracks else None
+        )
+        tightening = Tightening(tube) if self.steady is None else tracking(tube, self.steady)
         #: Why the terminal set is not the one that was asked for, if it is not.
         self.fallback = ""
         multipliers = None
-        if most_rows is not None:
+        if not self._free:
+            _require_room(tightening)
+        if isinstance(end, int):
             try:
-                lengths, multipliers = chain_lengths(tightening, most_rows, deadline)
+                lengths, multipliers = chain_lengths(tightening, end, deadline)
                 tightening.tube = replace(tightening.tube, lengths=lengths)
             except SolverError as error:
                 deadline.enforce()
                 tightening, self.fallback = _ending_at_rest(tightening, error)
         self.tightening, self.tube = tightening, tightening.tube
-        self.proof, window = TubeCertificate(self.tube, multipliers), tightening.window(self.tube.lengths)
-        self.region = window.terminal_set
-        self._stages = tuple(min(k, 1) * tracks for k in range(tube.horizon))
-        rest = (tube.first_difference, window.terminal_cost, window.terminal_set)
-        self._problem = Horizon(window.systems[: 1 + tracks], window.stage, tube.horizon, *rest)
-        self._dense = DenseForm.of(window)
+        self.proof, self.window = TubeCertificate(self.tube, multipliers), self._window()
+        distinct = {id(vertex): vertex for vertex in self.window.systems}
+        self._stages = tuple(list(distinct).index(id(vertex)) for vertex in self.window.systems)
+        rest = (tube.first_difference, self.window.terminal_cost, self.window.terminal_set)
+        self._qp = Horizon(list(distinct.values()), self.window.stage, tube.horizon, *rest)
+        self._dense = DenseForm.of(self.window)
 
-    def _plan(self, given: Given, deadline: Deadline) -> Solved:
+    def _window(self) -> Window:
+        window, horizon = self.tightening.window(self.tube.lengths), self.tube.horizon
+        if not self._free:
+            return window
+        count, moves = self.tube.vertex.B.shape[1], self.posing.moves or horizon
+        fixed = window.systems[0]._replace(B=np.pad(self.tube.vertex.B, (0, count)))
+        held = fixed
+        if moves < horizon:
+            held = fixed._replace(A=block_diag(self.posing.held(self.tube.vertex).A, np.eye(count)), B=0 * fixed.B)
+        return replace(window, systems=(fixed,) * moves + (held,) * (horizon - moves), terminal_set=None)
+
+    def _plan(self, given: Given, deadline: Deadline, soft: bool) -> tuple[Solved, dict[str, float]]:
         with np.errstate(all="ignore"):
-            solved = self._dense and self._dense.solve(given)
-        return solved or self._problem.solve(given, self._stages, deadline)
-
-    def solve(
-        self, x: Array, aim: Aim | None, deadline: Deadline, known: Array | None = None, soft: bool = False
-    ) -> Planned:
-        """`known` has disturbances that are known in advance."""
-        if (steady := self.tube.steady) is None or aim is None:
-            solved = self._plan(self.tightening.given(x), deadline)
-            return Planned(solved, partial(replace, self.proof, state=x, inputs=solved.inputs), {}, None)
-        (A, _, Bw), n, m = self.tube.vertex, len(x), self.tube.vertex.B.shape[1]
-        own = len(aim.set_point)
-        from_centre = aim.set_point - (0.0 if self.tube.centre is None else self.tube.centre[:own])
-        wanted, path = (
-            self._admissible(self._nearest @ from_centre - steady.anchor),
-            np.zeros((self.tube.horizon + 1, n)),
-        )
-        if aim.reference is not None:  # the way to the set-point, which the plan's own steady state carries along
-            path[1:-1, :own] = aim.reference[:-1] - self.tightening.steady_point(wanted)[:own]
-            path[0] = path[1]
-        given = self.tightening.given(x - path[0], wanted)
-        plain = not (path.any() or (known is not None and known.any()))
-        if not plain:
-            known = np.zeros((self.tube.horizon, Bw.shape[1])) if known is None else known
-            on_x, _, on_next = np.hsplit(self.tightening.limits, [n, n + m])
-            room = given.room - path[:-1] @ on_x.T - path[1:] @ on_next.T
-            room[:, : len(self.tube.stage.room)] -= known @ self.tube.stage.parts()[3].T
-            given = given._replace(disturbances=path[:-1] @ A.T - path[1:] + known @ Bw.T, room=room)
-        violations: dict[str, float] = {}
+            solved = None if self._dense is None else self._dense.solve(given)
         try:
-            solved = self._plan(given, deadline)
+            return solved or self._qp.solve(given, self._stages, deadline), {}
         except InfeasibleError:
             if not soft:
                 raise
-            solved, violations = self._problem.solve_softened(given, self._stages, deadline)
-        target = self.tightening.steady_point(solved.states[1, n:])
+            return self._qp.solve_softened(given, self._stages, deadline)
+
+    def solve(
+        self, x: Array, aim: Aim | None, known: Array | None = None, load: Array | None = None, soft: bool = False
+    ) -> Planned:
+        """`known` has the coming disturbances, of which the last holds for ever. `load` is an estimated push."""
+        deadline, tube, tightening = Deadline(self.posing.problem.time_limit), self.tube, self.tightening
+        if self.steady is None or aim is None:
+            solved, _ = self._plan(tightening.given(x), deadline, False)
+            return Planned(solved, partial(replace, self.proof, state=x, inputs=solved.inputs), {}, None)
+        n, m = tube.vertex.B.shape
+        offset, foreseen = np.zeros(n + m), _Foreseen.nothing(tightening)
+        load = None if load is None else np.pad(load, (0, n - len(load)))
+        if known is not None:  # a QP-MPC plans under the load
+            foreseen = _Foreseen.of(tightening, self.steady, known, load)
+        elif load is not None:  # in a tube the load only shifts the set-point, so the limits stay proved
+            offset = self._offset @ load
+        room = (1 - 2 * STEADY_MARGIN) * (tightening.centred_room - tightening.worst) - foreseen.on_limits[-1]
+        base = tightening.steady_point(np.zeros(m)) + foreseen.point
+        wanted = self.steady.nearest(aim.set_point, base + offset, tightening.on_steady, room)
+        path = self._path(aim, base + offset + self.steady.basis @ wanted)
+
+        plain = not (path.any() or foreseen.matters)
+        given = tightening.given(x, wanted) if plain else self._given(x, wanted, path, foreseen)
+        solved, violations = self._plan(given._replace(sizes=None) if self._free else given, deadline, soft)
+        target = base + self.steady.basis @ solved.states[1, n:]
         states = np.vstack([x, solved.states[1:, :n] + path[1:] + target[:n]])
         start = {"state": x, "inputs": solved.inputs, "wanted": wanted} if plain else {}
         own_plan = Solved(solved.inputs[:, :m] + target[n:], states, solved.cost)
-        return Planned(own_plan, partial(replace, self.proof, **start), violations, target[:n])
+        return Planned(own_plan, partial(replace, self.proof, **start), violations, (target + offset)[:n])
 
-    def _admissible(self, wanted: Array) -> Array:
-        """Return the nearest θ that is well within the limits. The cost then falls to 0, and stays accurate."""
-        assert self.tube.steady is not None
-        rows, room = self.tightening.on_steady, self.tightening.centred_room - self.tightening.worst
-        slack = (1 - 2 * STEADY_MARGIN) * room - rows @ wanted
-        if (slack >= 0).all():
-            return wanted
-        felt, half = rows.any(axis=1), np.linalg.inv(np.linalg.cholesky(self.tube.steady.weight)).T
-        norms = np.linalg.norm(rows[felt] @ half, axis=1)
-        steps = (found.step for found in nearest(rows[felt] @ half / norms[:, None], slack[felt] / norms))
-        return next((wanted + half @ step for step in steps if step is not None), wanted)
+    def _path(self, aim: Aim, target: Array) -> Array:
+        """Return the states to follow, less the target. The plan's own steady state carries them along."""
+        assert self.steady is not None
+        own, outputs = self.posing.form.own, self.posing.problem.outputs
+        path = np.zeros((self.tube.horizon + 1, len(self.tube.vertex.A)))
+        if aim.reference is not None or self._free:
+            wanted = aim.set_point if aim.reference is None else aim.reference
+            path[1:, :own] = (wanted - outputs @ target[:own]) @ self.steady.preimage.T
+            if not self._free:  # a terminal set lies around the steady state
+                path[-1] = 0
+            path[0] = path[1]
+        return path
+
+    def _given(self, x: Array, wanted: Array, path: Array, foreseen: "_Foreseen") -> Given:
+        """Return a step's data for the distance from the path and from the steady state under the load."""
+        (n, m), tightening = self.tube.vertex.B.shape, self.tightening
+        given = tightening.given(x - path[0] - foreseen.point[:n], wanted)
+        on_x, _, on_next = np.hsplit(tightening.limits, [n, n + m])
+        return given._replace(
+            disturbances=path[:-1] @ self.tube.vertex.A.T - path[1:] + foreseen.transient,
+            room=given.room - path[:-1] @ on_x.T - path[1:] @ on_next.T - foreseen.on_limits,
+            eased_end=0.0 if self._free else -tightening.on_faces(foreseen.on_limits[-1]),
+        )
+
+    @cached_property
+    def _offset(self) -> Array:
+        """How far a constant push holds the state and the input from the wanted steady state, where no limit binds."""
+        assert self.steady is not None
+        (A, B, _), (n, m), observer = self.tube.vertex, self.tube.vertex.B.shape, self.tube.observer
+        if observer is not None:
+            errors, own = self.tightening.errors, len(observer.L)
+            settled = np.linalg.solve(np.eye(own + n) - rounded(errors.loop), np.eye(own + n, own) @ np.eye(own, n))
+            return np.vstack([errors.state @ settled, observer.K @ settled[own:]])
+        K = self.tube.gain
+        if not self.tube.rigid:  # the plan's own steady state gives way a little
+            on_error, on_steady = np.vsplit(rounded(self.window.law[0][0])[:, :n], [m])
+            K = on_error + self.steady.basis[n:] @ on_steady
+        return np.vstack([np.eye(n), K]) @ np.linalg.inv(np.eye(n) - A - B @ K)
+
+
+class _Foreseen(NamedTuple):
+    """A load, as the steady (x, u) that it adds, the pushes that differ from it, and what each stage's limits lose."""
+
+    point: Array
+    transient: Array
+    on_limits: Array
+    matters: bool
+
+    @classmethod
+    def nothing(cls, tightening: Tightening) -> "_Foreseen":
+        return cls(
+            np.zeros(tightening.n + tightening.m),
+            np.zeros((1, tightening.n)),
+            np.zeros((1, len(tightening.room))),
+            False,
+        )
+
+    @classmethod
+    def of(cls, tightening: Tightening, steady: SteadyStates, known: Array, load: Array | None) -> "_Foreseen":
+        tube, n = tightening.tube, tightening.n
+        if not (known.any() or tube.load.any() or (load is not None and load.any())):
+            return cls.nothing(tightening)
+        pushes = (known - tube.load) @ tube.vertex.Bw.T + (0.0 if load is None else load)
+        point = steady.under(pushes[-1]) if pushes[-1].any() else np.zeros(n + tightening.m)
+        on_limits = np.tile(tightening.limits @ np.append(point, point[:n]), (len(known), 1))
+        on_limits[:, : len(tube.stage.room)] += known @ tube.stage.parts()[3].T
+        return cls(point, pushes - pushes[-1], on_limits, True)
 
 
 def _ending_at_rest(tightening: Tightening, error: SolverError) -> tuple[Tightening, str]:

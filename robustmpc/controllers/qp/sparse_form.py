@@ -110,7 +110,12 @@ class SparseForm:
         self._use(window)
         effect = self._given @ np.concatenate([given.state, given.disturbances], axis=None)
         rows, staged = len(effect) - len(self.room), given.room.size
-        h = effect[rows:] + np.concatenate([given.room.ravel() / self.row_units[:staged], self.room[staged:]])
+        h = effect[rows:] + np.concatenate(
+            [
+                given.room.ravel() / self.row_units[:staged],
+                self.room[staged:] + given.eased_end / self.row_units[staged:],
+            ]
+        )
         # The solution is about as large as the parameter's effect, or as a limit that keeps it from 0.
         size = float(max(np.abs(effect[:rows]).max(), -h.min(initial=0), self._least_input)) or 1.0
         lower, upper = self.lower / size, self.upper / size

@@ -1,46 +1,44 @@
-"""The steady states of a system, and the one that lies nearest to a set-point."""
+"""The steady state as an unknown of the QP: where it is measured from, and what its distance from the target costs."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import qr
 
-from lmi.arrays import Array, root, symmetrised
-from lmi.precise import Precise
-from robustmpc.proofs.equilibria import completed
-from robustmpc.proofs.tube import Steady, Tube
+from lmi.arrays import Array, symmetrised
+from robustmpc.problem.targets import SteadyStates
+from robustmpc.proofs.tube import Steady, Tightening, Tube
 
 #: A steady state's distance from the set-point costs this many times as much as going there would.
 _OFFSET_PRICE = 1e3
-#: What Q does not weigh counts for this much, in its natural unit, and only decides between ties.
+#: What no weight sees counts for this much, in its natural unit, and only decides between ties.
 _FAINT = 1e-6
 
 
-def steady_states(tube: Tube, Q: Array) -> tuple[Tube, Array]:
-    """Return the tube with its steady states, and the matrix that gives the θ nearest to a set-point, as Q sees it."""
-    (A, B, Bw), own, bound = tube.vertex, len(Q), tube.disturbance
-    (n, m), units = B.shape, tube.stage.natural_units(tube.vertex)
-    scaled = np.hstack([A - np.eye(n), B]) * units
-    free = qr(scaled / np.abs(scaled).max(axis=1, keepdims=True), mode="r", pivoting=True)[1][n:]
-    basis, centre = completed(tube.vertex, free, np.diag(units[free]), units).rounded(), None
+def tracking(tube: Tube, steady: SteadyStates) -> Tightening:
+    """Return the tube with these steady states, under the middle of its disturbance."""
+    bound, centre = tube.disturbance, None
     if bound is not None and bound.centre.any():
-        centre = completed(tube.vertex, free, np.zeros((m, 1)), units, Precise(Bw) @ bound.centre).rounded()[:, 0]
-
-    seen = root(Q) @ basis[:own]
-    left, strengths, right = np.linalg.svd(seen) if len(seen) else (np.zeros((0, 0)), np.zeros(0), np.eye(m))
-    rank = int((strengths > 1e-9).sum())
-    nearest = right[:rank].T / strengths[:rank] @ left[:, :rank].T @ root(Q)
-    # Among the steady states that Q cannot tell apart, take the nearest in all states, and then the least input.
-    natural = basis / units[:, None] * np.where(np.arange(n + m) < own, 1.0, _FAINT)[:, None]
-    missed = np.eye(n + m, own) / units[:, None] - natural @ nearest
-    nearest = nearest + right[rank:].T @ np.linalg.pinv(natural @ right[rank:].T) @ missed
-    metric = seen.T @ seen + _FAINT * right[rank:].T @ right[rank:]
-    effort = np.trace(basis[:n].T @ tube.terminal_cost @ basis[:n]) / np.trace(metric)
-    steady = Steady(basis, np.zeros(m), symmetrised(_OFFSET_PRICE * max(effort, tube.horizon) * metric))
-    return replace(tube, steady=steady, centre=centre), nearest
+        centre = steady.exactly_under(tube.vertex.Bw, bound.centre)
+    states = Steady(steady.basis, np.zeros(steady.basis.shape[1]), _offset_weight(tube, steady))
+    found = Tightening(replace(tube, steady=states, centre=centre))
+    anchor = _inner_anchor(found.on_steady, found.centred_room - found.worst)
+    return Tightening(replace(found.tube, steady=states._replace(anchor=anchor))) if anchor.any() else found
 
 
-def inner_anchor(rows: Array, room: Array) -> Array:
+def _offset_weight(tube: Tube, steady: SteadyStates) -> Array:
+    """Q prices the offset. Where Q cannot tell steady states apart, R does, so that inputs never fight for free."""
+    _, strengths, right = np.linalg.svd(steady.seen)
+    unseen, states = right[int((strengths > 1e-9).sum()) :], steady.basis[: len(tube.vertex.A)]
+    wasted = steady.priced @ unseen.T @ unseen
+    metric = steady.seen.T @ steady.seen + _FAINT * unseen.T @ unseen
+    effort = np.trace(states.T @ tube.terminal_cost @ states) / np.trace(metric)
+    return symmetrised(_OFFSET_PRICE * max(effort, tube.horizon) * (metric + _WASTE_PRICE * wasted.T @ wasted))
+
+
+_WASTE_PRICE = 1e3
+
+
+def _inner_anchor(rows: Array, room: Array) -> Array:
     """Return a θ well inside rows·θ ≤ room: the origin if that is inside, and otherwise one from a linear program."""
     from scipy.optimize import linprog
 

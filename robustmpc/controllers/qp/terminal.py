@@ -13,11 +13,14 @@ from lmi.formulations.data import Vertex
 from lmi.formulations.lyapunov import common_cost
 from lmi.precise import Precise, rounded, solve
 from lmi.riccati import lyapunov, riccati
+from robustmpc.problem import states
+from robustmpc.problem.memory import Form
 from robustmpc.proofs.modes import fixed_mode, growth, reach
 from robustmpc.proofs.reach import Reach, Region
 from robustmpc.proofs.sizes import Scale, last_state_box
 from robustmpc.proofs.stage import Stage, TerminalSet, working_number
 from robustmpc.proofs.terminal import Loop, SetEvidence, decrease, set_conditions
+from robustmpc.systems import arguments
 from robustmpc.systems.faces import Implier
 from robustmpc.systems.invariant import largest_level, maximal_polytope
 from robustmpc.systems.sets import Ellipsoid, Polytope
@@ -37,6 +40,23 @@ class Terminal(NamedTuple):
     cost: Array | None
     set: TerminalSet
     gain: Array | None
+
+
+def read_terminal(form: Form, cost: Any, region: Any, gain: Any) -> Terminal:
+    """Check the ingredients that the user gave. A cost may leave out the controller's memory."""
+    n, m = form.system.n_x, form.system.n_u
+    if isinstance(cost, str):
+        arguments.choice("terminal_cost", cost, ("auto",))
+    elif cost is not None and np.shape(np.asarray(cost, object))[-1:] == (n,):
+        cost = arguments.weight("terminal_cost", cost, n)
+    elif cost is not None:
+        cost = form.weight(states.weight(form.plant, "terminal_cost", cost))
+    if isinstance(region, Polytope | Ellipsoid):
+        if region.n_x != n:
+            raise InputError(f"terminal_set must be a set in {n} states{form.listing}, found {region.n_x}")
+    elif region is not None:
+        arguments.choice("terminal_set", region, ("origin", "auto", "ellipsoid", "free"))
+    return Terminal(cost, region, None if gain is None else arguments.matrix("terminal_gain", gain, m, n))
 
 
 def synthesise(

@@ -1,110 +1,91 @@
-"""The point that a robust MPC regulates to: the input that holds it, and the integrators that find that input."""
+"""The point that a robust MPC regulates to, and the input that holds it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array, block_sums, frozen, root
 from lmi.errors import InputError
 from lmi.formulations.data import Bound, Specification
-from lmi.formulations.scaling import Coordinates
 from lmi.riccati import state_weights
+from robustmpc.problem.definition import Problem
+from robustmpc.problem.memory import Form
+from robustmpc.problem.targets import Priorities
 from robustmpc.proofs.problem import equilibrium_equations, is_equilibrium
-from robustmpc.systems import arguments
-from robustmpc.systems.forms import Form
-from robustmpc.systems.models import System
+from robustmpc.systems.models import without_delay
 
-#: An integrator's time constant is this many times that of the loop without it.
-_INTEGRAL_TIME = 2.0
-
-
-def integrated_rows(plant: System, offset_free: Any, Q: Any, output: Any, set_point: Any) -> Array | None:
-    """Return the rows of the state whose errors vanish. An input can hold at most one each."""
-    form, m = Form(plant), plant.n_u
-    if not isinstance(offset_free, bool | np.bool_):
-        rows = form.rows("offset_free", offset_free)[:, : form.own]
-        arguments.count("the number of rows of offset_free, at most one per input,", len(rows), 1, m)
-        return rows
-    if not offset_free:
-        return None
-    identity, weighed = np.eye(form.own), root(form.weight("Q", Q)[: form.own, : form.own])
-    candidates = [identity, weighed / np.abs(weighed).max(axis=1, keepdims=True, initial=0)]
-    if output is not None and arguments.array("output", output).ndim < 3:
-        candidates.append(form.rows("output", output)[:, : form.own])
-    if set_point is not None:
-        candidates.append(identity[form.own_state("set_point", set_point) != 0])
-    for rows in candidates:
-        if 0 < len(rows) <= m:
-            return rows
-    raise InputError(
-        f"offset_free can hold {m} output{'s' * (m > 1)}, one per input, and neither Q, output nor set_point says "
-        "which; give their matrix C as offset_free=C"
-    )
+#: An ellipsoid needs room, so a steady input that has a choice stays this share of its range inside its limits.
+_INSIDE = 0.1
+_DUST = 1e-13
 
 
-def centred(spec: Specification, form: Form, set_point: Any) -> Specification:
-    """Return the problem about its set-point. Where no one input holds that, what is left becomes a disturbance."""
-    plant = form.plant._prompt or form.plant
-    x = np.zeros(form.own) if set_point is None else form.own_state("set_point", set_point)
-    own = replace(spec, vertices=plant.vertices, channels=plant.channels, x_centre=x)
-    if form.integrated is None:
-        held = _holding(own)
-        if held is None and (held := _holding(replace(own, disturbance=None))) is None:
+def centred(spec: Specification, problem: Problem, form: Form, set_point: Array | None) -> Specification:
+    """Return the problem about a set-point. Where no one input holds that, what is left becomes a disturbance."""
+    if set_point is None and problem.disturbance is None and form.integrated is None:
+        return spec
+    plant = without_delay(form.plant)
+    own = replace(spec, vertices=plant.vertices, channels=plant.channels)
+    x, u = _steady(own, problem, set_point)
+    exact = form.integrated is None and is_equilibrium(replace(own, x_centre=x, u_centre=u))
+    if not exact and form.integrated is None:
+        undisturbed = replace(own, disturbance=None)
+        x_alone, u_alone = _steady(undisturbed, problem, set_point)
+        if not is_equilibrium(replace(undisturbed, x_centre=x_alone, u_centre=u_alone)):
             raise InputError(
                 "set_point is not an equilibrium: no constant input holds it for every value of the uncertainty; "
                 "with offset_free=True, an integrator finds the input"
             )
-    else:
-        held = None
-    exact = held is not None and is_equilibrium(replace(own, u_centre=held))
-    u = held if exact else _nearest_input(own)
-    assert u is not None
-    spec = replace(spec, x_centre=form.at_rest(x, u), u_centre=frozen(u * (not form.incremental)))
-    if exact:
+    spec = replace(spec, x_centre=form.at_rest(x, u), u_centre=frozen(0 * u if form.incremental else u))
+    if exact and (spec.disturbance is None or spec.disturbance.radii.any()):
         return spec
-    drift = np.zeros(spec.n_x)
+    drift, none = np.zeros(spec.n_x), np.zeros(plant.n_w)  # a known disturbance leaves only its rounding to bound
     if form.integrated is not None:
         drift[form.inputs_end :] = -form.integrated @ x
-        spec = _with_integral_weight(spec, form)
-    none = np.zeros(plant.n_w)
     return replace(spec, drift=drift, disturbance=spec.disturbance or Bound(none, none))
 
 
-def _holding(spec: Specification) -> Array | None:
-    """Return the one input that holds the centre, if there is one."""
-    for u in (spec.u_centre, _nearest_input(spec)):
-        tidy = frozen(np.where(np.abs(u) > 1e-14 * np.abs(u).max(), u, 0.0))
-        if is_equilibrium(replace(spec, u_centre=tidy)):
-            return tidy
-    return None
+def _steady(spec: Specification, problem: Problem, set_point: Array | None) -> tuple[Array, Array]:
+    """Return the (x, u) that has the set-point, comes nearest to staying put, and then has the cheapest input."""
+    (F, G, W), (A, B, _), (n, m) = equilibrium_equations(spec), spec.vertices[0], spec.vertices[0].B.shape
+    sizes = np.sqrt(state_weights(A, B, spec.Q[:n, :n], np.eye(m)))
+    weights = np.tile(sizes, len(spec.vertices))
+    if (c := spec.channels) is not None:  # the channels' outputs count as what they can add
+        entering = block_sums(np.square(sizes[:, None] * c.H).sum(axis=0), c.p_sizes)
+        weights = np.append(weights, np.repeat(np.sqrt(entering), c.q_sizes))
+    equations, load = weights[:, None] * np.hstack([F, G]), np.zeros(len(F))
+    if spec.disturbance is not None:
+        load = weights * (W @ spec.disturbance.centre)
+
+    # The unknown is what the set-point leaves free of the state, and the input, each scaled to move the equations by 1.
+    x, free = _with_outputs(problem.tracked if set_point is not None else None, set_point, 1 / sizes)
+    moves = np.block([[free, np.zeros((n, m))], [np.zeros((m, free.shape[1])), np.eye(m)]])
+    lengths = np.linalg.norm(equations @ moves, axis=0)
+    moves = moves / np.where(lengths > 0, lengths, 1.0)
+    priced, (lower, upper) = root(problem.R) @ moves[n:], problem.u_bounds
+    priorities = Priorities([equations @ moves, priced, np.eye(moves.shape[1])])
+    wanted = [-load - equations[:, :n] @ x, np.zeros(len(priced)), np.zeros(moves.shape[1])]
+    found = priorities.unlimited(wanted)
+    if (choice := priorities.stages[0][2]).size:  # several inputs hold it
+        margin = _INSIDE * np.nan_to_num(upper - lower, posinf=0.0)
+        rows, room = np.vstack([moves[n:], -moves[n:]]), np.append(upper - margin, -lower - margin)
+        kept = np.isfinite(room) & (np.abs(rows @ choice).max(axis=1) > 1e-9 * np.abs(rows).max(axis=1))
+        inside = priorities.best(wanted, rows[kept], room[kept]) if wanted[0].any() else None
+        if inside is not None and np.allclose(
+            equations @ moves @ (inside - found), 0, atol=1e-6 * np.abs(wanted[0]).max()
+        ):
+            found = found + choice @ ((inside - found) @ choice)
+    found = found + priorities.unlimited([wanted[0] - equations @ moves @ found, 0 * wanted[1], wanted[2]])
+    point = np.append(x, np.zeros(m)) + moves @ np.where(np.abs(found) > _DUST * np.abs(found).max(), found, 0.0)
+    if free.size:
+        point[:n] *= np.abs(point[:n] * sizes) > _DUST * np.abs(point[:n] * sizes).max()
+    return frozen(point[:n]), frozen(point[n:])
 
 
-def _nearest_input(spec: Specification) -> Array:
-    """Least squares, with each state in its natural unit. The channels' outputs count as what they can add."""
-    (F, G, W), (A, B, _), n = equilibrium_equations(spec), spec.vertices[0], len(spec.x_centre)
-    units = np.sqrt(state_weights(A, B, spec.Q[:n, :n], np.eye(B.shape[1])))
-    weights = np.tile(units, len(spec.vertices))
-    if (c := spec.channels) is not None:
-        sizes = block_sums(np.square(units[:, None] * c.H).sum(axis=0), c.p_sizes)
-        weights = np.append(weights, np.repeat(np.sqrt(sizes), c.q_sizes))
-    wanted = -F @ spec.x_centre - (0 if spec.disturbance is None else W @ spec.disturbance.centre)
-    scaled = weights[:, None] * G
-    columns = np.where(G.any(axis=0), np.linalg.norm(scaled, axis=0), 1.0)
-    u = np.linalg.lstsq(scaled / columns, weights * wanted, rcond=None)[0] / columns
-    return u + np.linalg.lstsq(scaled / columns, weights * (wanted - G @ u), rcond=None)[0] / columns
-
-
-def _with_integral_weight(spec: Specification, form: Form) -> Specification:
-    """Weigh each sum like the error that would build it up within the integral time."""
-    assert form.integrated is not None
-    kept = slice(form.inputs_end)
-    inner = Form(form.plant, incremental=form.incremental).system
-    without = Specification(inner.vertices, None, spec.Q[kept, kept], spec.R, spec.Cz, spec.x_centre, spec.u_centre)
-    coordinates = Coordinates.nominal(without)
-    rows = np.pad(form.integrated, ((0, 0), (0, form.inputs_end - form.own)))
-    spread = np.square(coordinates.rows(rows, np.zeros((len(rows), spec.n_u)))[:, kept]).sum(axis=1)
-    if not spread.all():
-        raise InputError("offset_free has a row of zeros")
-    weights = 1 / (spread * coordinates.memory * (_INTEGRAL_TIME * coordinates.memory) ** 2)
-    return replace(spec, Q=spec.Q + np.diag(np.pad(weights, (form.inputs_end, 0))))
+def _with_outputs(tracked: Array | None, set_point: Array | None, units: Array) -> tuple[Array, Array]:
+    """Return a state that has the set-point, and as columns the changes of it that keep that."""
+    if tracked is None:
+        return np.zeros(len(units)) if set_point is None else set_point, np.zeros((len(units), 0))
+    assert set_point is not None
+    lengths = np.linalg.norm(tracked * units, axis=1) + ~tracked.any(axis=1)
+    outputs = Priorities([tracked * units / lengths[:, None]])
+    return units * outputs.unlimited([set_point / lengths]), units[:, None] * outputs.stages[0][2]

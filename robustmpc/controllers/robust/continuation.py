@@ -6,6 +6,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
+from lmi.formulations.data import Specification
 from robustmpc.controllers.robust.contraction import best_contraction
 from robustmpc.controllers.robust.goals import VariantCost, certify
 from robustmpc.controllers.robust.step import Step
@@ -18,36 +19,36 @@ from robustmpc.proofs.problem import prepared
 _WORTH_A_CHANGE = 0.99
 
 
-class Continuation:
-    """The last λ is always a candidate, which keeps a feasible loop feasible even where no step is passed back."""
+def next_step(
+    workspace: Workspace, x: Array, previous: Step | None, solver: str, deadline: Deadline
+) -> tuple[Step | None, float | None]:
+    """Return the step if there is one, and the λ that was best. A step depends on `previous`, and on no other past."""
+    spec = workspace.spec
+    if not prepared(spec).has_room:
+        return None, None
 
-    def __init__(self, solver: str, integrates: bool) -> None:
-        self._solver, self._share = solver, _WORTH_A_CHANGE if integrates else 1.0
-        self._last: float | None = None
+    def at(contraction: float, *, persist: bool = False) -> Step | None:
+        search = Search(workspace, VariantCost(x, spec.x_centre, contraction), deadline)
+        step = search.run(solver, persist=persist).step(solver)
+        return None if step is None else replace(step, _contraction=contraction)
 
-    def step(
-        self, workspace: Workspace, x: Array, previous: Step | None, deadline: Deadline
-    ) -> tuple[Step | None, float | None]:
-        """Return the step if there is one, and the λ that was best."""
-        if not prepared(workspace.spec).has_room:
-            return None, None
+    if previous is not None and previous._contraction is not None and previous.gamma == spec.gamma:
+        step, share = at(previous._contraction), _WORTH_A_CHANGE if _integrates(spec) else 1.0
+        if step is None or step.cost_bound > share ** (previous._age + 1) * previous.cost_bound:
+            step = held(workspace, previous, x) or step
+        if step is not None:
+            return step, step._contraction
+    best, seems_feasible = best_contraction(workspace, x, deadline)
+    step = at(best)
+    for contraction in (best, 0.9 * best, 0.5 * best) if seems_feasible else ():
+        step = step or at(contraction, persist=True)
+    return step, best
 
-        def at(contraction: float, *, persist: bool = False) -> Step | None:
-            search = Search(workspace, VariantCost(x, workspace.spec.x_centre, contraction), deadline)
-            step = search.run(self._solver, persist=persist).step(self._solver)
-            return step and replace(step, _contraction=contraction)
 
-        if previous is not None and previous._contraction is not None and previous.gamma == workspace.spec.gamma:
-            step = at(previous._contraction)
-            if step is None or step.cost_bound > self._share ** (previous._age + 1) * previous.cost_bound:
-                step = held(workspace, previous, x) or step
-            if step is not None:
-                return step, step._contraction
-        step = at(best := best_contraction(workspace, x, deadline))
-        if step is None and self._last is not None:
-            step = at(self._last, persist=True)
-        self._last = self._last if step is None else step._contraction
-        return step, best
+def _integrates(spec: Specification) -> bool:
+    """Return whether a state is a sum: one that keeps all of itself, and that moves no other."""
+    A = spec.vertices[0].A
+    return spec.drift is not None and bool((np.eye(len(A))[-1] == A[:, -1]).all())
 
 
 def held(workspace: Workspace, previous: Step | None, x: Array) -> Step | None:

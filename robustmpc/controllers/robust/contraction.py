@@ -74,15 +74,16 @@ def _widening(workspace: Workspace, deviation: Array, contraction: float, deadli
     return (1, value) if value < np.inf else (2, contraction)
 
 
-def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> float:
-    """Return the λ with the least cost bound at a state or, if none is feasible, the one that comes nearest."""
+def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> tuple[float, bool]:
+    """Return the λ with the least cost bound at a state, or else the one that comes nearest, and if it seems feasible."""
     centre = workspace.spec.x_centre
 
     def rank(contraction: float) -> Rank:
         cost = Search(workspace, VariantCost(x, centre, contraction), deadline).objective()
         return (0, cost) if cost < np.inf else _widening(workspace, x - centre, contraction, deadline)
 
-    return _best(rank, _guess(workspace), deadline)[0]
+    contraction, (kind, widening) = _best(rank, _guess(workspace), deadline)
+    return contraction, kind == 0 or (kind == 1 and widening < 1)
 
 
 def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> tuple[float, float] | None:

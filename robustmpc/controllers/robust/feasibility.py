@@ -22,11 +22,11 @@ from lmi.solvers.threads import one_thread
 from robustmpc.controllers.robust.goals import AnyGain, LeastGamma, LeastWidening, Refutation
 from robustmpc.controllers.robust.specification import require_disturbance, specify
 from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.problem.definition import read_problem
 from robustmpc.proofs import bounds
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import fixed_mode, growth
 from robustmpc.systems.arguments import LARGEST
-from robustmpc.systems.forms import Form
 from robustmpc.systems.models import as_system
 
 #: A result further than this from its lower bound, relatively, comes with a warning.
@@ -88,7 +88,7 @@ def min_attenuation(
         If the system cannot be robustly stabilised.
     """
     output = {"performance_output": performance_output, "performance_input": performance_input}
-    spec = specify(Form(as_system(system)), Q, R, lyapunov=lyapunov, **output)
+    spec = specify(read_problem(as_system(system), Q, R), lyapunov=lyapunov, **output)
     with one_thread():
         found = smallest_gamma(spec, solver_name(solver))
     warn_if_loose("the smallest γ", found.gamma, found.lower_bound)
@@ -212,13 +212,11 @@ def largest_multiple(workspace: Workspace, x: Array, deadline: Deadline = NEVER)
     return 1 / search.best.value
 
 
-def warn_unless_largest(workspace: Workspace, x: Array, multiple: float, deadline: Deadline = NEVER) -> None:
+def is_largest(workspace: Workspace, x: Array, multiple: float, deadline: Deadline = NEVER) -> bool:
     """The solver's optimum only shows a multiple to be feasible. That it is the largest needs a dual point."""
-    if multiple == np.inf:
-        return
-    beyond = BEYOND * multiple * x[:, None]
-    if workspace.spec.free_move or refutation(workspace, beyond, deadline, BEYOND) is None:
-        warn_of_at_least(multiple, 4)
+    if multiple == np.inf or workspace.spec.free_move:
+        return multiple == np.inf
+    return refutation(workspace, BEYOND * multiple * x[:, None], deadline, BEYOND) is not None
 
 
 def warn_of_at_least(multiple: float, depth: int = 3) -> None:

@@ -1,73 +1,45 @@
-"""From users' arguments to the specification of a robust-control problem."""
+"""A problem as the specification of a robust-control problem, on the form that it needs."""
 
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
-from lmi.formulations.data import Bound, Limit, Specification
-from robustmpc.controllers.robust.centre import centred
+from lmi.formulations.data import Limit, Specification
+from robustmpc.problem import limits, states
+from robustmpc.problem.definition import Problem
+from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
-from robustmpc.systems.forms import Form
 from robustmpc.systems.models import MAX_VERTICES, System
 from robustmpc.systems.sampling import TOO_MANY
 
-Signal = Literal["input", "next state"]
 #: Past these, one step would take several minutes.
 _MOST_WORK, _MOST_MATRICES = 2e10, 32
+_ORDER = ("u_bounds", "u_norm", "rate_bounds", "x_bounds", "y_bounds", "y_norm")
 
 
 def specify(
-    form: Form,
-    Q: Any,
-    R: Any,
+    problem: Problem,
+    form: Form | None = None,
     *,
-    u_bounds: Any = None,
-    u_norm: float | None = None,
-    x_bounds: Any = None,
-    output: Any = None,
-    y_bounds: Any = None,
-    y_norm: float | None = None,
-    set_point: Any = None,
     performance_output: Any = None,
     performance_input: Any = None,
     lyapunov: str = "common",
-    rate_bounds: Any = None,
-    rate_weight: Any = None,
-    disturbance: Bound | None = None,
     free_move: bool = False,
 ) -> Specification:
-    """Check the arguments, which are those of `RobustMPC`, and return them as arrays on the form. γ is left unset."""
+    """Return the problem about the origin, with γ left unset. The options are those of `RobustMPC`."""
+    form = form or Form(problem.system)
     system, m = form.system, form.system.n_u
     _require_practical(form.plant, lyapunov)
     per_vertex = arguments.choice("lyapunov", lyapunov, ("common", "per-vertex")) == "per-vertex"
     if per_vertex and system.channels is not None:
         raise InputError("lyapunov='per-vertex' needs a polytopic system, not a norm-bounded one")
-    if output is None and not (y_bounds is None and y_norm is None):
-        raise InputError("y_bounds and y_norm need `output`, the matrix C of y = C·x")
-    # In an incremental form the plant's input is a part of the next state.
-    signal: Signal
-    signal, on_u = ("next state", form.last) if form.incremental else ("input", np.eye(m))
-    outputs = output_matrices(form, output)
-    limits = [
-        _box("u_bounds", signal, on_u, *arguments.bounds("u_bounds", u_bounds, m, around_zero=False)),
-        _ball("u_norm", signal, on_u, u_norm),
-        _box("rate_bounds", "input", np.eye(m), *arguments.bounds("rate_bounds", rate_bounds, m)),
-        _box("x_bounds", "next state", *form.bounds("x_bounds", x_bounds)),
-    ]
-    sides = arguments.bounds("y_bounds", y_bounds, len(outputs[0]), around_zero=False)
-    limits.append(_box("y_bounds", "next state", np.vstack(outputs), *(np.tile(s, len(outputs)) for s in sides)))
-    limits += [_ball("y_norm", "next state", C, y_norm) for C in outputs]
-    Q, R = form.weight("Q", Q), arguments.weight("R", R, m)
-    Cz, Dz = _performance(form, performance_output, performance_input)
+    Q, R = form.weight(problem.Q), problem.R
     if form.incremental:
-        Q, R = (
-            Q + form.last.T @ R @ form.last,
-            arguments.weight("rate_weight", 0 if rate_weight is None else rate_weight, m),
-        )
-    spec = Specification(
+        Q, R = Q + form.last.T @ R @ form.last, np.zeros((m, m)) if problem.rate_weight is None else problem.rate_weight
+    Cz, Dz = _performance(form, performance_output, performance_input)
+    return Specification(
         system.vertices,
         system.channels,
         Q,
@@ -75,19 +47,62 @@ def specify(
         Cz,
         frozen(np.zeros(system.n_x)),
         frozen(np.zeros(m)),
-        limits=tuple(limit for limit in limits if limit is not None),
+        limits=_limits(problem, form),
         per_vertex=per_vertex and len(system.vertices) > 1,
         Dz=Dz,
-        disturbance=disturbance,
+        disturbance=problem.disturbance,
         free_move=free_move,
     )
-    if set_point is not None or disturbance is not None or form.integrated is not None:
-        spec = centred(spec, form, set_point)
-    if spec.disturbance is not None and not spec.disturbance.radii.any() and spec.drift is None:
-        spec = replace(spec, drift=np.zeros(system.n_x))  # a known disturbance leaves only its rounding to bound
-    _require_consistent(spec)
-    require_room(spec)
-    return spec
+
+
+def _limits(problem: Problem, form: Form) -> tuple[Limit, ...]:
+    """In an incremental form the plant's input is a part of the next state, and the form's input is its rate."""
+    identity = np.eye(problem.system.n_u)
+    given = [limits.on_signal(problem.system, "u_bounds", "u", identity, *problem.u_bounds), *problem.limits]
+    if problem.rate_bounds is not None:
+        given.append(limits.on_signal(problem.system, "rate_bounds", "u", identity, *problem.rate_bounds))
+    found = []
+    for limit in sorted(given, key=lambda limit: _ORDER.index(limit.name)):
+        kept = limit.finite
+        if limit.name == "rate_bounds" or (limit.name[0] == "u" and not form.incremental):
+            own = Limit(limit.name, "input", limit.u[kept], limit.lower[kept], limit.upper[kept], limit.euclidean)
+        else:
+            rows = (form.rows(limit.x_next) + limit.u @ form.last)[kept]
+            own = Limit(limit.name, "next state", rows, limit.lower[kept], limit.upper[kept], limit.euclidean)
+        found += [own] if kept.any() else []
+    return tuple(found)
+
+
+def problem_of(spec: Specification) -> Problem:
+    """Return the problem of a specification that has no memory, as a saved table's is."""
+    system = System()
+    system.vertices, system.channels = spec.vertices, spec.channels
+    lower, upper, others = np.full(spec.n_u, -np.inf), np.full(spec.n_u, np.inf), []
+    for limit in spec.limits:
+        if limit.signal == "input" and not limit.euclidean and (np.sort(limit.C) == np.eye(spec.n_u)[-1]).all():
+            lower[limit.C.argmax(axis=1)], upper[limit.C.argmax(axis=1)] = limit.lower, limit.upper
+            continue
+        own = limits.on_signal(
+            system, limit.name, "u" if limit.signal == "input" else "x_next", limit.C, limit.lower, limit.upper
+        )
+        others.append(own._replace(euclidean=limit.euclidean))
+    set_point = spec.x_centre if spec.x_centre.any() else None
+    return Problem(system, spec.Q, spec.Q, spec.R, (lower, upper), tuple(others), set_point=set_point)
+
+
+def saturated(spec: Specification, K: Array, x: Array) -> Array:
+    """Return the gain's input, brought within the limits on the form's input."""
+    u = spec.u_centre + K @ (x - spec.x_centre)
+    for limit in sorted(
+        (limit for limit in spec.limits if limit.signal == "input"), key=lambda limit: not limit.euclidean
+    ):
+        if limit.euclidean:
+            move, radius = u - spec.u_centre, limit.radii(spec.x_centre, spec.u_centre)[0]
+            u = spec.u_centre + move / max(1.0, float(np.linalg.norm(move)) / radius * (1 + 1e-12))
+        else:
+            inputs = limit.C.argmax(axis=1)
+            u[inputs] = np.clip(u[inputs], limit.lower, limit.upper)
+    return u
 
 
 def _require_practical(system: System, lyapunov: Any) -> None:
@@ -103,31 +118,26 @@ def _require_practical(system: System, lyapunov: Any) -> None:
         )
 
 
-def output_matrices(form: Form, output: Any) -> list[Array]:
-    """Return the limited output's matrix, or one per vertex. The limits then hold for each of them at every vertex."""
-    if output is None or (stack := arguments.array("output", output)).ndim < 3:
-        return [form.rows("output", output)]
-    if len(stack) != len(form.plant.vertices):
-        raise InputError(f"output must be one matrix or {len(form.plant.vertices)}, one per vertex, found {len(stack)}")
-    return [form.rows("output", C) for C in stack]
-
-
 def _performance(form: Form, on_x: Any, on_u: Any) -> tuple[Array, Array | None]:
-    Cz = form.rows("performance_output", on_x)
+    Cz = form.rows(states.rows(form.plant, "performance_output", on_x))
     if on_u is None:
         return Cz, None
     if on_x is None:
         raise InputError("performance_input needs performance_output: they are Dz and Cz of z = Cz·x + Dz·u")
     Dz = arguments.matrix("performance_input", on_u, len(Cz), form.plant.n_u)
-    return Cz + Dz @ form.last * form.incremental, Dz
+    return Cz + Dz @ form.last if form.incremental else Cz, Dz
 
 
-def _require_consistent(spec: Specification) -> None:
+def require_consistent(spec: Specification) -> None:
     disturbed = "w_bounds, w_norm or offset_free"
     if spec.free_move and spec.disturbance is not None:
-        raise InputError(f"free_move cannot be combined with {disturbed}")
+        raise InputError(
+            f"free_move cannot be combined with {disturbed}; TubeMPC uses both sides of a limit under them"
+        )
     if spec.per_vertex and (spec.free_move or spec.disturbance is not None):
-        raise InputError(f"lyapunov='per-vertex' cannot be combined with free_move, {disturbed}")
+        raise InputError(
+            f"lyapunov='per-vertex' cannot be combined with free_move, {disturbed}; RobustMPC with lyapunov='common' takes them"
+        )
     balls = [limit.name for limit in spec.limits if limit.euclidean and limit.signal == "next state"]
     if spec.free_move and spec.channels is not None and balls:
         raise InputError(
@@ -151,15 +161,3 @@ def require_room(spec: Specification) -> None:
 def require_disturbance(spec: Specification) -> None:
     if not any(Bw.any() for *_, Bw in spec.vertices) and not (spec.channels is not None and spec.channels.Cw.any()):
         raise InputError("gamma needs a disturbance: give the system a non-zero Bw (Bw=B for one that adds to u)")
-
-
-def _box(name: str, signal: Signal, C: Array, lower: Array, upper: Array) -> Limit | None:
-    kept = np.isfinite(lower) | np.isfinite(upper)
-    return Limit(name, signal, C[kept], lower[kept], upper[kept]) if kept.any() else None
-
-
-def _ball(name: str, signal: Signal, C: Array, radius: float | None) -> Limit | None:
-    if radius is None:
-        return None
-    upper = np.full(len(C), arguments.number(name, radius))
-    return Limit(name, signal, C, -upper, upper, euclidean=True)

@@ -9,7 +9,6 @@ import numpy as np
 
 from lmi.arrays import EPS, Array
 from lmi.deadline import NEVER, Deadline
-from lmi.errors import InputError
 from lmi.formulations import few_vertices, unseen
 from lmi.formulations.data import DualPoint, Specification
 from lmi.formulations.disturbed import DisturbedFormulation
@@ -53,13 +52,10 @@ class Workspace:
         self._formulations: dict[tuple[Roles, bool], Formulation] = {}
 
     def require_memory(self, solver: str) -> None:
-        if self.spec.n_x + self.spec.n_u * (self.spec.gain is None) > MOST_SIGNALS:
-            raise InputError(
-                f"the problem has {self.spec.n_x} states and {self.spec.n_u} inputs, and the limit is {MOST_SIGNALS} "
-                "together; use fewer states or inputs"
-            )
-        if solver != "structured" or self.spec.per_vertex or not self.paths:
-            require_memory(memory(solver, self.unknowns, self.orders), solver, self.unknowns)
+        too_many = self.spec.n_x + (self.spec.n_u if self.spec.gain is None else 0) > MOST_SIGNALS
+        if solver != "structured" or self.spec.per_vertex or not self.paths or too_many:
+            advice = f"; states and inputs may add up to {MOST_SIGNALS} at most" if too_many else ""
+            require_memory(memory(solver, self.unknowns, self.orders), solver, self.unknowns, advice)
 
     @cached_property
     def coordinates(self) -> Coordinates:

@@ -12,8 +12,11 @@ from lmi.formulations.data import Design
 from lmi.solution import Timing
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust.goals import TableEntry, certify
+from robustmpc.controllers.robust.specification import problem_of, saturated
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
 from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.controllers.running import Action, Reply, Request, Running
+from robustmpc.problem.memory import Form
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.report import Report
 from robustmpc.proofs.table import difference, is_inside, table_report
@@ -55,6 +58,7 @@ class EllipsoidTable(ReadOnly):
         rounding = 4 * (self._spec.n_x + 2) * self._spec.n_x * EPS
         self._above = self._P * (1 + rounding * np.eye(self._spec.n_x))
         self._checked = False
+        self.problem = problem_of(self._spec)
         self._seal()
 
     def _require_proof(self) -> None:
@@ -100,6 +104,22 @@ class EllipsoidTable(ReadOnly):
             cost = min(SMALLEST_COST, entry.level)
         design = Design(entry.K, entry.lyapunov, cost, entry.gamma, entry.multipliers, entry.limit_multipliers)
         return step_of(certify(self._spec, design, x), "table", None, 0, np.inf, _NO_TIME)
+
+    def start(self) -> Running:
+        """Return the table, ready for a loop of `step` calls. Outside it, a step saturates the outermost gain.
+
+        Returns
+        -------
+        Running
+        """
+        return Running(self.problem, Form(self.problem.system), self._act, ())
+
+    def _act(self, request: Request) -> Reply:
+        try:
+            step = self.solve(x := request.state)
+        except InfeasibleError:
+            return Reply(Action(saturated(self._spec, self._designs[0].K, x), "saturated", note="outside the table"), x)
+        return Reply(Action(step.u, "certified", step.cost_bound, "", step.certificate), x)
 
     def check(self, *, exact: bool = False) -> Report:
         """Re-check every certificate, and that the ellipsoids are nested.

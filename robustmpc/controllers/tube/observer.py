@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InfeasibleError, InputError, SolverError
-from lmi.formulations.data import Bound, Vertex
-from lmi.riccati import regulator, state_weights
-from robustmpc.proofs.modes import fixed_mode, growth
+from lmi.errors import InputError
+from lmi.riccati import state_weights
+from robustmpc.problem.definition import Problem
+from robustmpc.problem.estimator import kalman_predictor, require_detectable
+from robustmpc.proofs.modes import growth
 from robustmpc.proofs.tube import Observer
 from robustmpc.systems import arguments
 
@@ -16,11 +17,16 @@ from robustmpc.systems import arguments
 _FAINT = 1e-8
 
 
-def observer_of(
-    vertex: Vertex, own: int, K: Array, disturbance: Bound | None, output: Any, noise: Any, first: Any, gain: Any
-) -> Observer:
-    """`own` is the number of the plant's own states. The others are the controller's memory, and are known."""
-    A, Bw, C = vertex.A[:own, :own], vertex.Bw[:own], arguments.matrix("output", output, None, own)
+def observer_of(problem: Problem, K: Array, noise: Any, first: Any, gain: Any) -> Observer:
+    """It is on the plant's own states. The others are the controller's memory, and are known."""
+    (A, _, Bw), own, C, disturbance = (
+        problem.system.vertices[0],
+        problem.system.own_states,
+        problem.measured,
+        problem.disturbance,
+    )
+    assert C is not None
+    A, Bw = A[:own, :own], Bw[:own]
     noise, first = arguments.signal_bound("noise", noise, len(C)), arguments.signal_bound("estimate", first, own)
     if noise is None or first is None:
         missing = (
@@ -41,14 +47,8 @@ def observer_of(
 
 def _kalman_gain(A: Array, C: Array, pushed: Array, noise: Array, first: Array) -> Array:
     """Return the steady Kalman predictor for noises whose deviations are the bounds."""
-    if (mode := fixed_mode(A.T, C.T)).stabilisable is False:
-        raise InfeasibleError(
-            f"the system is not detectable: output does not see its mode of modulus {mode.modulus:.6g}"
-        )
+    require_detectable(A, C, "output")
     process, measured = pushed @ pushed.T, np.diag(noise**2)
     spread = state_weights(A.T, C.T, process + np.diag(first**2), measured)
     process = process + np.diag(spread) * (_FAINT if process.any() else _FAINT**0.5)
-    try:
-        return -regulator(A.T, C.T, process, measured + _FAINT * np.diag(C**2 @ spread + ~C.any(axis=1)))[1].T
-    except np.linalg.LinAlgError:
-        raise SolverError("no observer was found; give its gain as observer=L") from None
+    return kalman_predictor(A, C, process, measured + _FAINT * np.diag(C**2 @ spread + ~C.any(axis=1)))[1]

@@ -3,16 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
+from robustmpc.studies.loop import World, closed_loop
 from robustmpc.studies.plots import Figure
-from robustmpc.studies.policies import Policy
-from robustmpc.studies.signals import Signals
-from robustmpc.studies.simulation import Plant, Trajectory, simulate
+from robustmpc.studies.signals import Signals, signals_of
+from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
 
 
@@ -48,10 +47,10 @@ class Experiment(ABC):
         """Return one run and its metrics. It starts from a fresh copy, so that no warm start links it to another."""
         self.prepare(controller)
         scenario = self._draw(np.random.default_rng([seed, run]))
-        policy, plant = self._loop(controller, deepcopy(self._built[controller]), scenario)
-        trajectory = simulate(policy, plant, self.state, self.steps, progress=progress)
-        signals = (self.signals or trajectory._described)._replace(states=self.state_labels, inputs=self.input_labels)
-        trajectory = replace(trajectory, _signals=signals)
+        built, world = self._loop(controller, deepcopy(self._built[controller]), scenario)
+        signals = self.signals or signals_of(None, None, len(self.state), len(self.input_labels))
+        signals = signals._replace(states=self.state_labels, inputs=self.input_labels)
+        trajectory = closed_loop(built, world, self.state, self.steps, lambda _: signals, progress)
         return trajectory, {name: float(value) for name, value in self._metrics(trajectory, scenario).items()}
 
     @abstractmethod
@@ -63,8 +62,8 @@ class Experiment(ABC):
         """Return all that is random in one run."""
 
     @abstractmethod
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Policy | Any, Plant]:
-        """Return the controller and the plant of one run."""
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
+        """Return the controller of one run, and all that it meets."""
 
     @abstractmethod
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> Mapping[str, Any]: ...

@@ -12,8 +12,9 @@ from robustmpc.metro.headway import HeadwayLine
 from robustmpc.metro.open_line import OpenLine
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.loop import World
 from robustmpc.studies.signals import signals_of
-from robustmpc.studies.simulation import Plant, Trajectory
+from robustmpc.studies.trajectory import Trajectory
 
 
 class ChainExperiment(Experiment):
@@ -50,24 +51,27 @@ class ChainExperiment(Experiment):
 
     def _build(self, controller: str) -> Any:
         if controller == "one-shot":  # one plan for the whole run, made at the start and never revised
-            return self.qp._variant(horizon=self.steps, soft=True, free_end=True).solve(self.state).inputs
-        return self.qp._variant() if controller == "qp" else None
+            return self.qp.regulator.changed(horizon=self.steps, free_end=True).solve(self.state, soft=True)[0].inputs
+        if controller == "none":
+            return None
+        _ = self.qp.terminal
+        return self.qp
 
     def _draw(self, rng: np.random.Generator) -> Any:
         preset = self.preset[:-1] if self.through_dynamics else self.preset[1:]
         return preset + rng.uniform(*self.noise, preset.shape)
 
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
         stages = self.qp.system.vertices
 
         def plant(k: int, x: Array, u: Array) -> Array:
             A, B, Bw = stages[min(k, len(stages) - 1)]
             return A @ x + B @ u + (Bw @ scenario[k] if self.through_dynamics else np.kron(scenario[k], [1, 0]))
 
-        return (lambda k, _: controller[k]) if name == "one-shot" else controller or self._idle, plant
+        return (lambda k, _: controller[k]) if name == "one-shot" else controller or self._idle, World(plant)
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
-        x, u, stage = trajectory.states, trajectory.inputs, self.qp._stage
+        x, u, stage = trajectory.states, trajectory.inputs, self.qp.regulator.stage
         change = np.diff(x, axis=0)
         return {
             "cost": np.sum(x @ stage.ahead * x) + np.sum(change @ stage.difference * change) + np.sum(u @ stage.R * u),
@@ -90,7 +94,7 @@ class ChainExperiment(Experiment):
         loads = {name: run.states[:, 1::2] for name, run in runs.items()}
         inputs = {name: run.inputs[:, :: len(self.input_kinds)] for name, run in runs.items()}
         panels = plots.busiest(times, self.line.names)
-        signals = signals_of(self.qp, None, len(self.state_labels), len(self.input_labels))
+        signals = signals_of(self.qp.problem, None, len(self.state_labels), len(self.input_labels))
         on_loads, on_inputs = signals.state_limits[:, 1::2], signals.input_limits[:, :: len(self.input_kinds)]
         return {
             "loads": plots.compare("Load error", loads, panels, "passengers", "stage", 1, limits=on_loads),

@@ -10,7 +10,8 @@ from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.metro.loop import LoopLine
 from robustmpc.studies import plots
 from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
-from robustmpc.studies.simulation import Plant, Trajectory
+from robustmpc.studies.loop import World
+from robustmpc.studies.trajectory import Trajectory
 
 
 def _first_station(line: LoopLine) -> str:
@@ -40,7 +41,7 @@ class LoopExperiment(SystemExperiment):
             *self.setting.disturbance or (0.0, 0.0), ranges.shape[:2]
         )
 
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
         rates, w = scenario
 
         def plant(k: int, x: Array, u: Array) -> Array:
@@ -51,7 +52,7 @@ class LoopExperiment(SystemExperiment):
                 following[leaving] = np.maximum(following[leaving] - self.terminus_margin, 0)
             return following
 
-        return self._watched(name, controller or self._idle, w), plant
+        return controller or self._idle, World(plant, w=w)
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
         delays, common = trajectory.states[1:, self._first :], super()._metrics(trajectory, scenario)

@@ -10,41 +10,18 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Specification
 from robustmpc.controllers.qp.controller import QPMPC
-from robustmpc.controllers.robust.controller import RobustMPC
+from robustmpc.controllers.robust.controller import RobustMPC, default_table, is_tabular
+from robustmpc.controllers.robust.specification import saturated
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.proofs.table import difference
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.loop import World, moving_target, problem_of, sensing_bounds, target_rows
 from robustmpc.studies.plants import Uncertainty, drawn_within
-from robustmpc.studies.policies import (
-    OUTSIDE_BOUNDS,
-    RobustPolicy,
-    Sensing,
-    as_policy,
-    input_box,
-    moving_target,
-    outside,
-    saturated,
-    target_rows,
-)
 from robustmpc.studies.signals import Signals, signals_of
-from robustmpc.studies.simulation import Plant, Trajectory
-from robustmpc.studies.trajectory import signal_figure
+from robustmpc.studies.trajectory import Trajectory, signal_figure
 from robustmpc.systems.models import LinearSystem
-
-#: A table built for a run has this many ellipsoids, each this share of the one outside it.
-TABLE_ENTRIES, TABLE_RATIO = 10, 0.7
-
-
-def default_table(mpc: RobustMPC, state: Array, entries: int = TABLE_ENTRIES) -> EllipsoidTable:
-    """Tabulate multiples of a state, from four times it or as far out as is feasible."""
-    mpc._require_tabular()
-    centre, state = mpc._spec.x_centre, mpc._form.state(state, mpc._rest)
-    if np.array_equal(state, centre):
-        raise InputError("a table is built along the state, which must not be the set-point")
-    largest = min(4.0, 0.95 * mpc.largest_multiple(state))
-    return mpc.tabulate(centre + np.outer(largest * TABLE_RATIO ** np.arange(entries), state - centre))
 
 
 def _require_same_problem(table: Specification, case: Specification) -> None:
@@ -93,32 +70,34 @@ class SystemExperiment(Experiment):
         self.mpc, self.system, self.setting = mpc, mpc.system, setting
         self.controllers = ("tube" if isinstance(mpc, TubeMPC) else "qp", "none")
         if isinstance(mpc, RobustMPC):
-            offline = not (mpc._form.has_memory or mpc._spec.disturbance or mpc._spec.free_move or mpc.system.delay)
+            offline = is_tabular(mpc.core) and not mpc.system.delay and setting.set_points is None
             self.controllers = ("robust", *(("table", "qp", "lqr") if offline else ()), "none")
             if setting.table is not None and offline:
-                _require_same_problem(setting.table._spec, mpc._spec)
+                _require_same_problem(setting.table.certificates[0].specification, mpc.core.spec)
         if setting.plain is not None:
             self.controllers, self.baseline = (*self.controllers, "plain"), "plain"
             self.remarks = ("the baseline, plain, is the same controller with no allowance for the disturbance",)
-        self._bound = getattr(mpc, "_disturbance", None)
-        self._observer = mpc._tube.observer if isinstance(mpc, TubeMPC) else None
+        self._bound, self._sensing = mpc.problem.disturbance, sensing_bounds(mpc)
         uncertain = isinstance(mpc, RobustMPC) and (len(self.system.vertices) > 1 or self.system.channels is not None)
-        self.random = uncertain or self._observer is not None or len(set(setting.disturbance or (0, 1))) > 1
+        self.random = uncertain or self._sensing[0] is not None or len(set(setting.disturbance or (0, 1))) > 1
         self._targets = target_rows(mpc, setting.set_points, setting.reference)
-        self.signals = signals_of(mpc, None, len(self.state), self.system.n_u, self._targets)
+        self.signals = signals_of(mpc.problem, None, len(self.state), self.system.n_u, self._targets)
         self.state_labels, self.input_labels = self.signals.states, self.signals.inputs
 
     def _build(self, controller: str) -> Any:
         mpc = self.setting.plain if controller == "plain" else self.mpc
         if controller == "none":
             return None
+        if isinstance(mpc, QPMPC):
+            _ = mpc.terminal
         if not isinstance(mpc, RobustMPC):
-            return mpc._variant() if isinstance(mpc, QPMPC) else mpc
+            return mpc
         if controller in ("robust", "plain"):
-            return RobustPolicy(mpc)
+            mpc.start()
+            return mpc
         if controller == "table":
             return self.setting.table or default_table(mpc, self.state)
-        spec = mpc._spec
+        spec = mpc.core.spec
         nominal = LinearSystem(*(np.mean([vertex[k] for vertex in spec.vertices], axis=0) for k in (0, 1)))
         if controller == "lqr":
             gain = QPMPC(nominal, spec.Q, spec.R, 1, terminal_cost="auto").terminal.gain
@@ -126,7 +105,7 @@ class SystemExperiment(Experiment):
             return _SaturatedGain(spec, gain)
         if spec.x_centre.any() or any(limit.name != "u_bounds" for limit in spec.limits):
             raise InputError("controller 'qp' is offered only for cases with no set-point and no limits but u_bounds")
-        return QPMPC(nominal, spec.Q, spec.R, self.setting.horizon, u_bounds=input_box(spec), terminal_cost="auto")
+        return QPMPC(nominal, spec.Q, spec.R, self.setting.horizon, u_bounds=mpc.problem.u_bounds, terminal_cost="auto")
 
     def _draw(self, rng: np.random.Generator) -> Any:
         uncertainty, ends = Uncertainty.drawn(self.system, rng, self.steps), self.setting.disturbance
@@ -134,46 +113,27 @@ class SystemExperiment(Experiment):
             w = drawn_within(self._bound, rng, self.steps)
         else:
             w = rng.uniform(*ends or (0.0, 0.0), (self.steps, self.system.n_w))
-        if (observer := self._observer) is None:
-            return uncertainty, w, None
-        return (
-            uncertainty,
-            w,
-            Sensing(drawn_within(observer.noise, rng, self.steps), drawn_within(observer.first, rng, 1)[0]),
+        noise, first = self._sensing
+        if noise is None or first is None:
+            return World(self.system, uncertainty, w)
+        return World(
+            self.system, uncertainty, w, None, drawn_within(noise, rng, self.steps), drawn_within(first, rng, 1)[0]
         )
 
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
-        (uncertainty, w, sensing), whole = scenario, np.pad(self.state, (0, self.system.n_x - len(self.state)))
-
-        def plant(k: int, x: Array, u: Array) -> Array:
-            A, B, Bw = uncertainty.at(self.system, k)
-            whole[: len(x)] = x  # the rest is the pending inputs of a delay
-            whole[:] = A @ whole + B @ u + Bw @ w[k]
-            return whole[: len(x)].copy()
-
-        if isinstance(controller, QPMPC | TubeMPC):
-            controller = as_policy(
-                controller, moving_target(controller, self.setting.set_points, self.setting.reference), sensing
-            )
-        return self._watched(name, controller or self._idle, w), plant
-
-    def _watched(self, name: str, controller: Any, w: Array) -> Any:
-        """A step promises nothing of a disturbance that is outside the controller's bound."""
-        if (bound := self._bound) is None or name != self.controllers[0]:
-            return controller
-        policy = as_policy(controller)
-        return lambda k, x: policy(k, x) if bound.holds(w[k]) else outside(policy(k, x), OUTSIDE_BOUNDS)
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
+        if controller is None or problem_of(controller) is None:
+            return controller or self._idle, scenario
+        return controller, scenario._replace(
+            preview=moving_target(controller, self.setting.set_points, self.setting.reference)
+        )
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
-        own, targets = self.system.own_states, self.signals.targets
-        x, u = trajectory.states[:, :own], trajectory.inputs
-        if targets is not None:
-            x = x - targets[np.minimum(np.arange(len(x)), len(targets) - 1)]
+        problem, u = self.mpc.problem, trajectory.inputs
+        x, Q, R = trajectory.states[:, : self.system.own_states] @ problem.outputs.T, problem.output_weight, problem.R
+        if (targets := self.signals.targets_at(len(x))) is not None:
+            x = x - targets
         if isinstance(self.mpc, RobustMPC):
-            spec, (Q, R) = self.mpc._spec, self.mpc._weights
-            u = u - self.mpc._form.input(spec.x_centre, spec.u_centre)
-        else:
-            Q, R = self.mpc._posing.stage.now[:own, :own], self.mpc._posing.R
+            u = u - self.mpc.core.form.input(self.mpc.core.spec.x_centre, self.mpc.core.spec.u_centre)
         found = {
             "cost": np.sum(x[:-1] @ Q * x[:-1]) + np.sum(u @ R * u),
             "final_error": np.linalg.norm(x[-1]),

@@ -10,7 +10,8 @@ from robustmpc.metro.segments import LAWS, SegmentLine
 from robustmpc.stability.growth import growth_rate
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
-from robustmpc.studies.simulation import Plant, Trajectory
+from robustmpc.studies.loop import World
+from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
 
 #: The headways count as recovered once all stay within this share of the long-run one.
@@ -36,7 +37,7 @@ class SegmentExperiment(Experiment):
         platform: int,
         noise: tuple[float, float],
     ) -> None:
-        controlled = line._dynamics(trains, demand, delta=delta)
+        controlled = line.recursion(trains, demand, delta=delta)
         self.headway, offsets = growth_rate(controlled)
         settled = controlled.iterate(offsets, _SETTLING_ROUNDS)[-1]
         super().__init__(settled - settled.min(), steps)
@@ -53,15 +54,15 @@ class SegmentExperiment(Experiment):
         self.state_labels, self.input_labels = [f"departure from node {j + 1}" for j in range(line.segments)], []
 
     def _build(self, controller: str) -> Any:
-        return self.line._dynamics(self.trains, self.demand, controller, self.delta)
+        return self.line.recursion(self.trains, self.demand, controller, self.delta)
 
     def _draw(self, rng: np.random.Generator) -> Any:
         delays = rng.uniform(*self.noise, (self.steps, self.line.segments)) * self.line.platform
         delays[min(_DELAY_ROUND, self.steps - 1), self._platforms[self._delayed]] += self.delay
         return delays
 
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
-        return self._idle, lambda k, x, _: controller.step(x, scenario[k])
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
+        return self._idle, World(lambda k, x, _: controller.step(x, scenario[k]))
 
     def _headways(self, trajectory: Trajectory) -> Array:
         return np.diff(trajectory.states[:, self._platforms], axis=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from robustmpc.metro.power import Substations
 from robustmpc.metro.two_way import TwoWayLine
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
-from robustmpc.studies.policies import OverlapPolicy, QPPolicy
-from robustmpc.studies.simulation import Plant, Trajectory, simulate
+from robustmpc.studies.loop import World, closed_loop
+from robustmpc.studies.signals import signals_of
+from robustmpc.studies.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +65,23 @@ class TwoWayExperiment(Experiment):
         if self.other_regulated:
             line = self.line.reversed()
             loop = self._closed(line, line.controller("TR-T", soft=True, **self.options), other, opposite)
-            opposite = simulate(*loop, opposite[0], self.steps).states[1:]
+            opposite = closed_loop(
+                *loop, opposite[0], self.steps, partial(signals_of, None, None, line.stations)
+            ).states[1:]
         return own, opposite
 
-    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, Plant]:
+    def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
         return self._closed(self.line, controller, *scenario)
 
-    def _closed(self, line: TwoWayLine, controller: Any, w: Array, opposite: Array) -> tuple[Any, Plant]:
+    def _closed(self, line: TwoWayLine, controller: Any, w: Array, opposite: Array) -> tuple[Any, World]:
         def coming(values: Array, k: int) -> Array:
             return np.pad(values, ((0, controller.horizon), (0, 0)))[k : k + controller.horizon]
 
-        def known(k: int) -> dict[str, Any]:
-            return {"disturbances": coming(w, k)} if self.known else {}
+        def preview(k: int) -> dict[str, Any]:
+            known = {"disturbances": coming(w, k)} if self.known else {}
+            return known | {"opposite": coming(opposite, k)} if isinstance(controller, OverlapMPC) else known
 
-        policy: Any = self._idle
-        if isinstance(controller, OverlapMPC):
-            policy = OverlapPolicy(controller, lambda k: {"opposite": coming(opposite, k), **known(k)})
-        elif controller is not None:
-            policy = QPPolicy(controller, known)
-        return policy, lambda k, x, u: line.advance(x, u, w[k])
+        return controller or self._idle, World(lambda k, x, u: line.advance(x, u, w[k]), preview=preview)
 
     def _power(self, states: Array, opposite: Array) -> tuple[Array, Array]:
         return self.substations.power(self._whole, *((opposite, states) if self._down else (states, opposite)))

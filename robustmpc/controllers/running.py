@@ -1,0 +1,165 @@
+"""A controller in a loop: it carries the memory, always gives an input if it can, and says which guarantee held."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lmi.arrays import Array
+from lmi.errors import InfeasibleError, InputError, SolverError
+from robustmpc.problem import states
+from robustmpc.problem.definition import Problem
+from robustmpc.problem.estimator import Belief, Estimator
+from robustmpc.problem.memory import Form
+from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.tube import Observer
+from robustmpc.systems import arguments
+
+
+class Action(NamedTuple):
+    """One step of a running controller.
+
+    Attributes
+    ----------
+    u : ndarray
+        The input to apply.
+    guarantee : str
+        What holds if the plant is within the controller's model, such as "certified", "optimal" or "saturated".
+    value : float
+        The cost or the cost bound; NaN where there is none.
+    note : str
+        The detail of any shortfall.
+    certificate : Certificate or None
+        That of a robust step.
+    """
+
+    u: Array
+    guarantee: str = "none"
+    value: float = np.nan
+    note: str = ""
+    certificate: Certificate | None = None
+
+
+class Request(NamedTuple):
+    """What a controller is asked: the state with its memory, the estimated load, and the user's own arguments.
+
+    `carried` is what the controller returned at the step before.
+    """
+
+    state: Array
+    time: int
+    carried: Any
+    load: Array | None
+    set_point: Any
+    reference: Any
+    disturbances: Any
+    opposite: Any
+
+
+class Reply(NamedTuple):
+    """An action, the state with the memory that it leaves, and whatever the next step should get back."""
+
+    action: Action
+    memory: Array
+    carried: Any = None
+
+
+class Running:
+    """What `start` returns. Call `step` once per sample, and apply each input that it gives."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        form: Form,
+        act: Callable[[Request], Reply],
+        takes: tuple[str, ...],
+        estimate: Any = None,
+        estimator: Estimator | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        """`takes` names the arguments of `step` that the controller knows. A tube's `observer` gives its state."""
+        self.problem, self.observer = problem, observer
+        self._form, self._act, self._takes, self._estimator = form, act, takes, estimator
+        self._time, self._carried = 0, None
+        self._set_point: Array | None = None
+        #: The state with the controller's memory, as the last step left it.
+        self.memory = form.at_rest(np.zeros(form.own), problem.rest_input)
+        if estimate is not None and problem.measured is None:
+            raise InputError("estimate needs a controller that measures outputs: give it `measured`")
+        if estimate is None and observer is not None:
+            raise InputError("this tube needs start(estimate=...), a first estimate that is within estimate_bounds")
+        self._observed = None if estimate is None else states.own_state(problem.system, "estimate", estimate)
+        self._belief = None if self._observed is None else Belief(self._observed, np.zeros(form.own))
+
+    def step(
+        self, y: Any, *, set_point: Any = None, reference: Any = None, disturbances: Any = None, opposite: Any = None
+    ) -> Action:
+        """Return the input for this sample.
+
+        Parameters
+        ----------
+        y : array_like
+            The state or, for a controller with `measured`, the measurement.
+        set_point : array_like, optional
+            It holds from this step on.
+        reference, disturbances, opposite : array_like, optional
+            As in the controller's `solve`, for this step alone.
+
+        Returns
+        -------
+        Action
+
+        Raises
+        ------
+        InfeasibleError, SolverError
+            If the controller has no input, and nothing to fall back on. The step then counts as not taken.
+        """
+        given = {"set_point": set_point, "reference": reference, "disturbances": disturbances, "opposite": opposite}
+        for name, value in given.items():
+            if value is not None and name not in self._takes:
+                raise InputError(f"this controller takes no {name}; {_WHO_TAKES[name]}")
+        if set_point is None and reference is None:
+            given["set_point"] = self._set_point
+        measured = self.problem.measured
+        y = y if measured is None else arguments.vector("y, which has one entry per row of measured,", y, len(measured))
+        state, belief = self._estimated(y)
+        load = belief.load if belief is not None and self.problem.offset_free else None
+        try:
+            reply = self._act(Request(state, self._time, self._carried, load, **given))
+        except (InfeasibleError, SolverError) as error:
+            raise type(error)(f"at step {self._time}, {error}") from None
+        self._predict(state, belief, y, reply.action.u, disturbances)
+        self._time, self.memory, self._carried = self._time + 1, reply.memory, reply.carried
+        self._set_point = None if given["set_point"] is None else self.problem.read_set_point(given["set_point"])
+        return reply.action
+
+    def _estimated(self, y: Any) -> tuple[Array, Belief | None]:
+        """Return the state to plan from, with its memory, and the estimator's belief."""
+        state, belief = None, self._belief
+        if self.problem.measured is None:
+            state = self._form.state(y, self.memory)
+            y = state[: self._form.own]
+        if self._estimator is not None:
+            first = belief or Belief(self._estimator.first_guess(y), np.zeros(self._form.own))
+            belief = self._estimator.corrected(first, y)
+        if state is None:
+            own = self._observed if self.observer is not None or belief is None else belief.state
+            state = self._form.state(own, self.memory)
+        return state, belief
+
+    def _predict(self, state: Array, belief: Belief | None, y: Any, u: Array, disturbances: Any) -> None:
+        system, bound = self.problem.system, self.problem.disturbance
+        w = np.zeros(system.n_w) if bound is None else bound.centre
+        if self._estimator is not None and belief is not None:
+            known = w if disturbances is None else arguments.array("disturbances", disturbances).ravel()[: system.n_w]
+            self._belief = self._estimator.predicted(belief, state, u, known)
+        if self.observer is not None:
+            self._observed = self.observer.next_estimate(system.vertices[0], state, u, w, y)
+
+
+_WHO_TAKES = {
+    "set_point": "RobustMPC, QPMPC and TubeMPC do",
+    "reference": "QPMPC and TubeMPC do",
+    "disturbances": "QPMPC does",
+    "opposite": "the controllers TR-OT and TR-OQ of a two-way line do",
+}

@@ -1,0 +1,1 @@
+"""What every controller is asked, read once: weights, limits, memory, the target under a load, and the estimator."""
