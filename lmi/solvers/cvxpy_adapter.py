@@ -19,11 +19,13 @@ with silenced():  # cvxpy probes every solver that is installed, and some of the
 
 # SDPA counts the cores itself, so it has to be told of a thread limit.
 _SDPA_THREADS = {"numThreads": int(count)} if (count := os.environ.get("OMP_NUM_THREADS", "")).isdigit() else {}
+_COPT_THREADS = {"Threads": int(count)} if count.isdigit() else {}
 # Each interior-point solver stops at the same relative gap as the structured one. SCS keeps cvxpy's looser 1e-5.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"tol_gap_rel": TOLERANCE / 2, "tol_gap_abs": 1e-9},
     "sdpa": {"epsilonStar": TOLERANCE / 2, **_SDPA_THREADS},
-    "copt": {"RelGap": TOLERANCE / 2, **({"Threads": int(count)} if count.isdigit() else {})},
+    # COPT has no gap option for continuous problems: its RelGap is for integer ones.
+    "copt": {"FeasTol": TOLERANCE / 2, "DualTol": TOLERANCE / 2, **_COPT_THREADS},
     "cvxopt": {"reltol": TOLERANCE / 2, "abstol": 1e-9},
 }
 # For a second try, after an answer has missed the check or its proof is wanted.

@@ -29,11 +29,13 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
+    from robustmpc.files.output import printable
+
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in header:
-        table.add_column(Text(title))
+        table.add_column(Text(printable(title)))
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     console = Console(width=1000, highlight=False)
     with console.capture() as captured:
         console.print(table)

@@ -76,15 +76,37 @@ def _from_numpy(stream: io.BytesIO, path: Path, name: str) -> Array:
 
 
 def _from_matlab(stream: io.BytesIO, path: Path, name: str) -> Array:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     variable, *fields = name.split(".")
-    listed = whosmat(stream)
-    _require_small(path, variable, {found: 8.0 * np.prod(shape, dtype=float) for found, shape, _ in listed})
-    stream.seek(0)
-    array = _unpacked(loadmat(stream, variable_names=[variable])[variable], fields, f"{name} in {path}")
+    variables = _variables(stream)
+    _require_small(path, variable, {found: size for found, (size, _) in variables.items()})
+    array = _unpacked(
+        _only_value(loadmat(variables[variable][1], variable_names=[variable, "None"])), fields, f"{name} in {path}"
+    )
     # MATLAB has no scalars or flat vectors.
     return array if array.ndim == 3 else array.squeeze()
+
+
+def _variables(stream: io.BytesIO) -> dict[str, tuple[float, io.BytesIO]]:
+    """Return each variable's size in bytes, and a MAT file that holds it. An object must not spoil the others."""
+    from scipy.io import loadmat, matlab, whosmat
+
+    is_version_5 = matlab.matfile_version(stream)[0] == 1
+    parts = [part for _, part in matlab.varmats_from_mat(stream)] if is_version_5 else [stream]
+    found = {}
+    for part in parts:
+        try:
+            found |= {name: (8.0 * float(np.prod(shape, dtype=float)), part) for name, shape, _ in whosmat(part)}
+        except TypeError:  # an object has no shape, and some versions of SciPy give its name only inside it
+            content = loadmat(part)
+            name = content["None"][0][0].decode() if "None" in content else list(content)[-1]
+            found[name] = (0.0, part)
+    return found
+
+
+def _only_value(content: dict[str, Any]) -> Any:
+    return next(value for name, value in content.items() if not name.startswith("__"))
 
 
 def _unpacked(value: Any, fields: list[str], where: str) -> Array:

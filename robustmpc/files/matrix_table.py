@@ -12,8 +12,6 @@ from lmi.errors import InputError, InputNote
 from robustmpc.files import text
 
 MAX_BYTES = 20_000_000
-#: What a spreadsheet shows in place of a number, such as #DIV/0!, #N/A or ####.
-_ERROR = re.compile(r"#([A-Z¡¿][^\s,;]*[!?]|N/?[ADV]\b|#+([,;\t]|$))")
 Row = tuple[int, list[str]]
 
 
@@ -40,7 +38,7 @@ def _cells(content: str) -> tuple[str, list[Row]]:
     lines = [
         (k, line)
         for k, line in enumerate(content.split("\n"), 1)
-        if line.strip(" \t,;|") and not _is_comment(line.strip())
+        if line.strip(" \t,;|") and not text.is_comment(line.strip())
     ]
     lines = lines[bool(declared) :]
     last = re.sub('"[^"]*"', "", lines[-1][1]) if lines else ""
@@ -56,25 +54,15 @@ def _cells(content: str) -> tuple[str, list[Row]]:
     return delimiter, [(k, cells[min(filled) : max(filled) + 1]) for k, cells in rows if any(cells)]
 
 
-def _is_comment(line: str) -> bool:
-    return line[0] in "#%" and not _ERROR.match(line)
-
-
-def _is_label(cell: str) -> bool:
-    return not _ERROR.match(cell) and not re.fullmatch(
-        r"[-+−(]?([\d.,' ]+([eE][-+−]?\d+)?\)?%?|inf|nan)", cell, re.IGNORECASE
-    )
-
-
 def _without_labels(path: Path, rows: list[Row]) -> list[Row]:
-    while rows and all(map(_is_label, rows[0][1])):
+    while rows and all(map(text.is_label, rows[0][1])):
         rows = rows[1:]
     if not rows:
         raise InputError(f"{path} holds no numbers")
     first = rows[0][1]
     if not first[0] and first[1:] == [str(k) for k in range(len(first) - 1)]:  # pandas numbers its columns and rows
         return [(k, cells[1:]) for k, cells in rows[1:]] or rows
-    if all(cells[0] and _is_label(cells[0]) for _, cells in rows):
+    if all(cells[0] and text.is_label(cells[0]) for _, cells in rows):
         return [(k, cells[1:]) for k, cells in rows]
     return rows
 

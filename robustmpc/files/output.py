@@ -17,6 +17,7 @@ from robustmpc.files.fonts import with_fonts
 
 #: A spreadsheet would run a CSV cell that begins with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_CONTROLS = re.compile(r"\x1b\[[\d;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "α": r"$\alpha$", "γ": r"$\gamma$", "×": r"$\times$"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
@@ -53,22 +54,54 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Return CSV in which text that looks like a formula has a leading apostrophe."""
     buffer = io.StringIO()
     for row in (header, *rows):
-        cells = (
-            "'" + c if isinstance(c, str) and c.lstrip("'").startswith(FORMULA_STARTS) else c for c in plain(list(row))
-        )
-        csv.writer(buffer, lineterminator="\n").writerow(cells)
+        csv.writer(buffer, lineterminator="\n").writerow(map(_csv_cell, plain(list(row))))
+    return buffer.getvalue()
+
+
+def _csv_cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    value = printable(value)
+    return "'" + value if value.lstrip("'").startswith(FORMULA_STARTS) else value
+
+
+def printable(text: str) -> str:
+    """Return text without a terminal's escape sequences and control characters. Tabs and line ends stay."""
+    return _CONTROLS.sub("", text)
+
+
+def xlsx(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """Return a workbook of one sheet, in which no text is a formula."""
+    import openpyxl
+
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for i, row in enumerate((header, *rows), 1):
+        for j, value in enumerate(plain(list(row)), 1):
+            if isinstance(value, str):
+                book.active.cell(i, j, printable(value)).data_type = "s"
+            else:
+                book.active.cell(i, j, value)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def mat(arrays: Mapping[str, Any]) -> bytes:
+    from scipy.io import savemat
+
+    buffer = io.BytesIO()
+    savemat(buffer, arrays, oned_as="column")
     return buffer.getvalue()
 
 
 def markdown_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [[re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", cell) for cell in row] for row in (header, *rows)]
+    lines = [[re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", printable(cell)) for cell in row] for row in (header, *rows)]
     lines.insert(1, ["---"] * len(header))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     first, *rest = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)
+        " & ".join(printable(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)
     )
     lines = [
         rf"\begin{{tabular}}{{{'r' * len(header)}}}",

@@ -39,6 +39,8 @@ _NOTHING = ("", "-", "–", "—")
 _SUMMARIES = ("total", "totals", "sum", "average", "mean")
 #: A row counts as the sum or the mean of the others within this share, which covers rounding for display.
 _ROUNDED = 0.006
+#: No line's longest run takes fewer seconds than this, so such a column is likely to be in minutes.
+_SHORTEST_RUN = 15
 _RANGE = re.compile(r"(.*?\d)\s*(?:-|–|—|\.\.|to)\s*(.+)")
 
 
@@ -99,6 +101,9 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
         if "run_time" in arrays and not arrays["run_time"][0].any():
             arrays["run_time"][0] = arrays["run_time"][-1]
         arrays = {name: column[:-1] for name, column in arrays.items()}
+    if "run_time" in arrays and not columns["run_time"][1] and 0 < arrays["run_time"].max() < _SHORTEST_RUN:
+        note = f"{path}: the run times are read as seconds; if they are minutes, call the column 'run_time (min)'"
+        warnings.warn(note, InputNote, stacklevel=2)
     rates = arrays.get("arrival_rate")
     if "arrival_rate_min" in arrays:
         rates = np.column_stack([arrays["arrival_rate_min"][:, 0], arrays["arrival_rate_max"][:, 0]])

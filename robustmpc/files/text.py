@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+#: What a spreadsheet shows in place of a number, such as #DIV/0!, #N/A or ####.
+_ERROR = re.compile(r"#([A-Z¡¿][^\s,;]*[!?]|N/?[ADV]\b|#+([,;\t]|$))")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -109,6 +111,29 @@ def _plain(cell: str) -> str:
     return text.replace(grouped[1] or grouped[2], "") if grouped else text
 
 
+def _without_headings(content: str) -> str:
+    """Return a file's lines but for comments, and for names above the numbers. A spreadsheet's #N/A is no comment."""
+    lines = [line for line in content.split("\n") if line.strip() and not is_comment(line.strip())]
+    while len(lines) > 1 and _is_heading(lines[0]):
+        lines.pop(0)
+    return "\n".join(lines)
+
+
+def _is_heading(line: str) -> bool:
+    cells = [cell for cell in re.split(r"""[,;\s\[\]{}"']+""", line) if cell]
+    return bool(cells) and cells[0][0].isalpha() and all(map(is_label, cells))
+
+
+def is_comment(line: str) -> bool:
+    return line[0] in "#%" and not _ERROR.match(line)
+
+
+def is_label(cell: str) -> bool:
+    return not _ERROR.match(cell) and not re.fullmatch(
+        r"[-+−(]?([\d.,' ]+([eE][-+−]?\d+)?\)?%?|inf|nan)", cell, re.IGNORECASE
+    )
+
+
 def read_state(given: str, size: int) -> list[float]:
     """Read a state from text, or from the file that it names.
 
@@ -118,7 +143,7 @@ def read_state(given: str, size: int) -> list[float]:
         is_file = not _NUMBER.fullmatch(given) and Path(given).is_file()
     except (OSError, ValueError):
         is_file = False
-    text = decode(read_bytes(Path(given), 1_000_000), given) if is_file else given
+    text = _without_headings(decode(read_bytes(Path(given), 1_000_000), given)) if is_file else given
     # Round brackets may enclose the whole list only: a spreadsheet writes -2 as (2).
     text = re.sub(r"^\s*\(([^()]*)\)\s*$", r"\1", unicodedata.normalize("NFKC", text))
     text = re.sub(r"""[\[\]{}"']""", " ", text).strip(" \t\n,;")

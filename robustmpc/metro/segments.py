@@ -166,7 +166,7 @@ class SegmentLine:
     def recursion(
         self, trains: int, demand: Any, law: str = "controlled", delta: Any = None, occupied: Any = None
     ) -> MaxAffineSystem:
-        """Return the departures' recursion for `trains` under a `demand`, a `law`, a `delta` and the `occupied` segments."""
+        """Return the departures' recursion for `trains`, a `demand`, a `law`, a `delta` and `occupied` segments."""
         arguments.choice("law", law, LAWS)
         n, b, rates = self.segments, self.occupancy(trains, occupied).tolist(), self._demand(demand)
         free = self.free_headway(trains)  # the control's w̄, by (15)

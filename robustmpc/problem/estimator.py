@@ -81,7 +81,8 @@ def estimator_of(problem: Problem, horizon: int) -> Estimator | None:
         return None
     if len(problem.system.vertices) > 1:
         raise InputError(
-            "offset_free and measured need a system that does not vary in time; RobustMPC takes offset_free on one that does"
+            "offset_free and measured need a system that does not vary in time; "
+            "RobustMPC takes offset_free on one that does"
         )
     if problem.offset_free:
         _require_holdable(problem)
@@ -116,8 +117,8 @@ def _require_holdable(problem: Problem) -> None:
     held, measured = (_normalised(rows / np.where(columns > 0, columns, 1.0)) for rows in (held, measured))
     if (count := _rank(held)) > problem.system.n_u:
         raise InputError(
-            f"offset_free is over-specified: it can hold one output per input, which is {problem.system.n_u}, and {name} "
-            f"has {count}; give the rows that must be held as offset_free=C"
+            f"offset_free is over-specified: it can hold one output per input, which is {problem.system.n_u}, "
+            f"and {name} has {count}; give the rows that must be held as offset_free=C"
         )
     if _rank(np.vstack([measured, held])) > _rank(measured):
         raise InputError(

@@ -17,6 +17,7 @@ from robustmpc.systems import arguments
 
 #: With more signals of a kind than this, a plot has them in one panel.
 _MOST_PANELS = 12
+_OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".h5", ".hdf5", ".parquet", ".pkl", ".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +65,17 @@ class Trajectory:
         return signal_figure({"": self}, signals, *chosen)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the run as CSV, with one row per step.
+        """Write the run, with one row per step.
 
         Parameters
         ----------
         path : str or path
+            Its suffix picks the format: .xlsx, .tex, or .mat with the attributes as variables. A suffix of another
+            known format is refused, and any other gives CSV.
         overwrite : bool
             Replace an existing file.
         """
-        output.write(Path(path), csv_text(self), overwrite)
+        output.write(Path(path), _content(self, Path(path).suffix.lower()), overwrite)
 
 
 def places(name: str, given: Any, names: list[str]) -> list[int]:
@@ -88,7 +91,31 @@ def places(name: str, given: Any, names: list[str]) -> list[int]:
     ]
 
 
+def _content(run: Trajectory, suffix: str) -> str | bytes:
+    if suffix in _OTHER_FORMATS:
+        raise InputError(f"path: a run cannot be saved as {suffix}; use .csv, .xlsx, .tex or .mat")
+    if suffix == ".mat":
+        numbers = {"states": run.states, "inputs": run.inputs, "values": run.values, "seconds": run.seconds}
+        return output.mat(numbers | {"guarantees": np.array(run.guarantees, dtype=object)})
+    header, rows = _table(run)
+    if suffix == ".xlsx":
+        return output.xlsx(header, rows)
+    if suffix == ".tex":
+        return output.latex_text(header, [[_short(cell) for cell in row] for row in output.plain(rows)])
+    return output.csv_text(header, rows)
+
+
+def _short(cell: Any) -> str:
+    if cell is None:
+        return ""
+    return f"{cell:.5g}" if isinstance(cell, float) else str(cell)
+
+
 def csv_text(run: Trajectory) -> str:
+    return output.csv_text(*_table(run))
+
+
+def _table(run: Trajectory) -> tuple[list[str], list[list[Any]]]:
     states, inputs, _, _, dt, *_ = run.signals
     rows: list[list[Any]] = [
         [k, run.guarantees[k], run.notes[k], run.values[k], *run.states[k], *run.inputs[k]]
@@ -97,8 +124,8 @@ def csv_text(run: Trajectory) -> str:
     rows.append([len(rows), None, None, None, *run.states[-1], *[None] * len(inputs)])
     header = ["step", "guarantee", "note", "value", *states, *inputs]
     if dt is None:
-        return output.csv_text(header, rows)
-    return output.csv_text([*header, "time (s)"], [[*row, float(f"{row[0] * dt:.12g}")] for row in rows])
+        return header, rows
+    return [*header, "time (s)"], [[*row, float(f"{row[0] * dt:.12g}")] for row in rows]
 
 
 def signal_figure(

@@ -24,7 +24,7 @@ def nearest_mixture(corners: Array, point: Array, units: Array) -> Array:
 def covers(
     vertices: Sequence[Vertex], channels: Channels | None, plant: Vertex, *, with_disturbance: bool = False
 ) -> bool:
-    """Return True if A and B, and Bw if asked, are found to be a mixture of the vertices or to come from the channels."""
+    """Return True if A and B, and Bw if asked, are found to mix the vertices or to come from the channels."""
     count = 3 if with_disturbance else 2
     if [part.shape for part in plant[:count]] != [part.shape for part in vertices[0][:count]]:
         return False

@@ -12,6 +12,8 @@ from robustmpc.proofs.tube import Steady, Tightening, Tube
 _OFFSET_PRICE = 1e3
 #: What no weight sees counts for this much, in its natural unit, and only decides between ties.
 _FAINT = 1e-6
+#: Between ties, a steady input that is not the cheapest costs this many times its weight R.
+_WASTE_PRICE = 1e3
 
 
 def tracking(tube: Tube, steady: SteadyStates) -> Tightening:
@@ -33,9 +35,6 @@ def _offset_weight(tube: Tube, steady: SteadyStates) -> Array:
     metric = steady.seen.T @ steady.seen + _FAINT * unseen.T @ unseen
     effort = np.trace(states.T @ tube.terminal_cost @ states) / np.trace(metric)
     return symmetrised(_OFFSET_PRICE * max(effort, tube.horizon) * (metric + _WASTE_PRICE * wasted.T @ wasted))
-
-
-_WASTE_PRICE = 1e3
 
 
 def _inner_anchor(rows: Array, room: Array) -> Array:

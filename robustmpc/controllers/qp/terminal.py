@@ -93,7 +93,7 @@ def synthesise(
 
 
 def _provable_polytope(loop: Loop, F: Array, g: Array, horizon: int, max_faces: int, deadline: Deadline) -> Polytope:
-    """Return the maximal invariant set. One with no end may be invariant only up to rounding, and is then cut far out."""
+    """Return the maximal invariant set. An endless one that holds only up to rounding is cut far out."""
     matrices, stage = list(loop.matrices(np.asarray)), loop.stage
     region = maximal_polytope(matrices, F, g, max_faces, deadline)
     box = Reach(Region.of(region, last_state_box(loop.vertices, stage, horizon, stage.all_limits[1]))).box

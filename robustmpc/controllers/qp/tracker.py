@@ -26,7 +26,8 @@ class Tracker:
     def require_trackable(self) -> None:
         if len(self._regulator.vertices) > 1:
             raise InputError(
-                "set_point and reference need a system that does not vary in time; RobustMPC takes a set_point on one that does"
+                "set_point and reference need a system that does not vary in time; "
+                "RobustMPC takes a set_point on one that does"
             )
         if self._regulator.asked.set not in (None, "auto", "origin"):
             raise InputError(

@@ -75,7 +75,7 @@ def _widening(workspace: Workspace, deviation: Array, contraction: float, deadli
 
 
 def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> tuple[float, bool]:
-    """Return the λ with the least cost bound at a state, or else the one that comes nearest, and if it seems feasible."""
+    """Return the λ with the least cost bound at a state, or else the nearest one, and if it seems feasible."""
     centre = workspace.spec.x_centre
 
     def rank(contraction: float) -> Rank:

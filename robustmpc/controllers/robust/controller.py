@@ -285,7 +285,7 @@ class RobustMPC(ReadOnly):
         return other[1]
 
     def _after_any_jump(self, core: Core, x: Array, previous: Step | None) -> tuple[Array, Step | None]:
-        """Return the state and the step to go on from. At the start, or at a new set-point, the integrators start anew."""
+        """Return the state and the step to go on from. A new set-point starts the integrators anew."""
         centre = core.spec.x_centre
         before = x if previous is None else previous.certificate.specification.x_centre
         if np.array_equal(before, centre):
@@ -335,7 +335,8 @@ def is_tabular(core: Core) -> bool:
 def _require_tabular(core: Core) -> None:
     if not is_tabular(core):
         raise InputError(
-            "tabulate cannot be combined with a bound on w, a rate, free_move or offset_free; RobustMPC solves those online"
+            "tabulate cannot be combined with a bound on w, a rate, free_move or offset_free; "
+            "RobustMPC solves those online"
         )
     if core.spec.per_vertex:
         raise InputError("tabulate needs lyapunov='common'")

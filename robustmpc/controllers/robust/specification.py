@@ -136,7 +136,8 @@ def require_consistent(spec: Specification) -> None:
         )
     if spec.per_vertex and (spec.free_move or spec.disturbance is not None):
         raise InputError(
-            f"lyapunov='per-vertex' cannot be combined with free_move, {disturbed}; RobustMPC with lyapunov='common' takes them"
+            f"lyapunov='per-vertex' cannot be combined with free_move, {disturbed}; "
+            "RobustMPC with lyapunov='common' takes them"
         )
     balls = [limit.name for limit in spec.limits if limit.euclidean and limit.signal == "next state"]
     if spec.free_move and spec.channels is not None and balls:
