@@ -2,17 +2,17 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import robustmpc as rm
-from benchmarks import plain_cvxpy, questions
+from benchmarks import hostile_loops, hostile_proofs, plain_cvxpy, questions
 from robustmpc.files.output import markdown_text
 
 QUESTIONS = (*questions.STEPS, *questions.OTHERS)
-OUTCOMES = ("right", "loose", "undecided", "wrong")
+OUTCOMES = ("right", "loose", "undecided", "refused", "wrong")
 #: cvxpy's answers count as wrong only past this relative violation. Ours must have none, in exact arithmetic.
 LENIENCE = 1e-6
 
@@ -47,6 +47,14 @@ def judge_cvxpy(seed: int) -> str:
     )
 
 
+def judge_hostile(run_one: Callable[[int], str], seed: int) -> str:
+    """Any error but the library's own counts as wrong."""
+    try:
+        return run_one(seed)
+    except Exception:
+        return "wrong"
+
+
 def _row(name: str, outcomes: Sequence[str]) -> list[str]:
     counts = Counter(outcomes)
     return [name, f"{len(outcomes):,}", *(f"{counts[outcome]:,}" for outcome in OUTCOMES)]
@@ -58,7 +66,10 @@ def run(quick: bool = False) -> str:
     with Parallel(n_jobs=1 if quick else -1) as parallel:
         ours = parallel(delayed(judge)(seed) for seed in range(count))
         theirs = parallel(delayed(judge_cvxpy)(seed) for seed in steps)
+        loops = parallel(delayed(judge_hostile)(hostile_loops.run_one, seed) for seed in range(count // 5))
+        proofs = parallel(delayed(judge_hostile)(hostile_proofs.run_one, seed) for seed in range(count))
     rows = [_row(question.__name__.replace("_", " "), ours[k::kinds]) for k, question in enumerate(QUESTIONS)]
     rows += [_row("All", ours), _row("The first six", [ours[seed] for seed in steps])]
     rows.append(_row("The first six, in plain cvxpy with Clarabel", theirs))
+    rows += [_row("Hostile loops", loops), _row("Hostile proofs", proofs)]
     return markdown_text(["Question", "asked", *OUTCOMES], rows)

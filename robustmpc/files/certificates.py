@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -108,6 +109,12 @@ def load_table(path: str | os.PathLike[str]) -> EllipsoidTable:
 def load(path: Path) -> AnyCertificate | EllipsoidTable:
     """Read any kind of file, unchecked."""
     content = text.decode(text.read_bytes(path, MAX_BYTES), path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is read as .all lower limits")  # a file names each side
+        return _read(path, content)
+
+
+def _read(path: Path, content: str) -> AnyCertificate | EllipsoidTable:
     try:
         data = json.loads(content, object_hook=Fields)
     except (ValueError, RecursionError) as error:

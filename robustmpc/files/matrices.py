@@ -81,9 +81,8 @@ def _from_matlab(stream: io.BytesIO, path: Path, name: str) -> Array:
     variable, *fields = name.split(".")
     variables = _variables(stream)
     _require_small(path, variable, {found: size for found, (size, _) in variables.items()})
-    array = _unpacked(
-        _only_value(loadmat(variables[variable][1], variable_names=[variable, "None"])), fields, f"{name} in {path}"
-    )
+    content = loadmat(variables[variable][1], variable_names=[variable, "None"])
+    array = _unpacked(content.get(variable, content.get("None")), fields, f"{name} in {path}")
     # MATLAB has no scalars or flat vectors.
     return array if array.ndim == 3 else array.squeeze()
 
@@ -103,10 +102,6 @@ def _variables(stream: io.BytesIO) -> dict[str, tuple[float, io.BytesIO]]:
             name = content["None"][0][0].decode() if "None" in content else list(content)[-1]
             found[name] = (0.0, part)
     return found
-
-
-def _only_value(content: dict[str, Any]) -> Any:
-    return next(value for name, value in content.items() if not name.startswith("__"))
 
 
 def _unpacked(value: Any, fields: list[str], where: str) -> Array:

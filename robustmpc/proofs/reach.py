@@ -16,6 +16,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.exact import Exact
 from lmi.precise import solve
+from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Polytope, round_coordinates
 
 BITS = 1200
@@ -43,6 +44,7 @@ class Reach:
     """`box` bounds each state over the set, and `of` any rows."""
 
     def __init__(self, region: Region) -> None:
+        region = _with_box(region)
         basis, weights = _basis(region)
         faces = region.exact(basis)
         self._inverse = _inverse(faces)
@@ -67,6 +69,21 @@ class Reach:
         """Return at least the largest |row·x| of each row."""
         through_basis = _size(rows @ self._inverse) @ self._widths + _size(rows @ self.beyond) @ self.box
         return np.fmin(through_basis, _size(rows) @ self.box) * _UP
+
+
+def _with_box(region: Region) -> Region:
+    """A state that the limits bound, such as a pending input, may close a set that has no end without it."""
+    bounded = np.flatnonzero(region.largest < LARGEST)
+    if len(bounded) in (0, len(region.largest)):
+        return region
+    box, count = np.vstack([sign * np.eye(len(region.largest))[bounded] for sign in (1, -1)]), len(region.b)
+    A = np.vstack([region.A, box])
+
+    def exact(faces: Array) -> Exact:
+        own = (faces < count)[:, None]
+        return region.exact(np.minimum(faces, count - 1)) * own + A[faces] * ~own
+
+    return Region(A, np.append(region.b, np.tile(region.largest[bounded], 2)), exact, region.largest)
 
 
 def _size(values: Exact) -> Array:
