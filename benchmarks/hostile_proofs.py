@@ -225,10 +225,7 @@ def _point_and_ray(rng: np.random.Generator) -> None:
     blocks = [unit * (x - y - gap), lmi.symmetric([y - x], [0 * z, z])]
     problem = lmi.Problem(x - y, positive_semidefinite=blocks)
     point = far * np.array([1, 1, rng.random()]) + gap * rng.normal(size=3)
-    sizes = {
-        name: np.full(matrix.shape, gap * unit ** (1 - k))
-        for k, (name, matrix) in enumerate(problem.inequalities.items())
-    }
+    sizes = dict(zip(problem.inequalities, (np.full((1, 1), gap * unit), np.full((2, 2), gap)), strict=True))
     assert evidence.failures(problem, point, lambda: sizes, lenient=True), "a point of an infeasible problem passed"
     slope = 1 + 2.0 ** -rng.integers(20, 52)
     bounded = lmi.Problem(-x, positive_semidefinite=[x], zero=[unit * (x - y), x - slope * y])

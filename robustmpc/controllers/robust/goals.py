@@ -18,6 +18,8 @@ from robustmpc.proofs.certificate import Certificate, design_holds
 from robustmpc.proofs.table import is_nested
 
 _STAND_IN = 1e-9  # of the size at which a limit binds
+#: An ellipsoid this much smaller than the set-point would be as thin as the rounding of that set-point.
+_ROUNDING = 1e-11
 
 
 def certify(spec: Specification, design: Design, state: Array) -> Certificate:
@@ -118,9 +120,10 @@ class VariantCost(LeastCost):
 
 
 def _sized(form: Formulation, deviation: Array, contraction: float) -> tuple[Array, float]:
-    """Return a state as a column, and its ellipsoid's size. If nothing sets one, a small state stands in for it."""
+    """Return a state as a column, and its ellipsoid's size. If only rounding sets one, a small state stands in."""
     x, settled = deviation[:, None], form.settled_size(contraction) if isinstance(form, DisturbedFormulation) else 0.0
-    if (size := max(_size(form, x), settled)) < SMALLEST_COST**0.5:
+    rounding = _ROUNDING * _size(form, form.spec.x_centre[:, None])
+    if (size := max(_size(form, x), settled)) < max(SMALLEST_COST**0.5, rounding):
         x = rounded(form.coordinates.T).sum(axis=1, keepdims=True) * min(1.0, form.nearest_limit) * _STAND_IN
     return x, max(size, _size(form, x))
 

@@ -17,7 +17,7 @@ from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
 
 #: The default integral time is this many times as long as the loop without integrators takes to remove an error.
-_INTEGRAL_TIME = 1.5
+_INTEGRAL_TIME = 2.5
 #: An error that no weight sees costs this share of what its state would cost over the loop's memory.
 _FAINT = 1e-3
 
