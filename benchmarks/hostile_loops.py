@@ -130,7 +130,8 @@ def _within_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Genera
             assert k == 0, "a step with a guarantee was followed by an infeasible one"
             raise
         if action.guarantee not in (*PROMISES, "optimal"):
-            if k == 0 or (drawn.kind is rm.RobustMPC and not _is_infeasible(controller, running, x)):
+            undecided = drawn.kind is rm.RobustMPC and not _is_infeasible(controller, running, x)
+            if k == 0 or undecided or "undecided" in action.note:
                 raise rm.SolverError("no guarantee")
             raise AssertionError(f"a step with a guarantee was followed by {action.guarantee!r}")
         assert _excess(action.u, options["u_bounds"]) < SLACK, "u_bounds"

@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -91,10 +91,8 @@ def _variables(stream: io.BytesIO) -> dict[str, tuple[float, io.BytesIO]]:
     """Return each variable's size in bytes, and a MAT file that holds it. An object must not spoil the others."""
     from scipy.io import loadmat, matlab, whosmat
 
-    is_version_5 = matlab.matfile_version(stream)[0] == 1
-    parts = [part for _, part in matlab.varmats_from_mat(stream)] if is_version_5 else [stream]
     found = {}
-    for part in parts:
+    for part in _split(stream.getvalue()) if matlab.matfile_version(stream)[0] == 1 else [stream]:
         try:
             found |= {name: (8.0 * float(np.prod(shape, dtype=float)), part) for name, shape, _ in whosmat(part)}
         except TypeError:  # an object has no shape, and some versions of SciPy give its name only inside it
@@ -102,6 +100,15 @@ def _variables(stream: io.BytesIO) -> dict[str, tuple[float, io.BytesIO]]:
             name = content["None"][0][0].decode() if "None" in content else list(content)[-1]
             found[name] = (0.0, part)
     return found
+
+
+def _split(content: bytes) -> Iterator[io.BytesIO]:
+    """Yield a file for each variable. After a header of 128 bytes, each starts with its type and its length."""
+    header, start = content[:128], 128
+    while start + 8 <= len(content):
+        length = int.from_bytes(content[start + 4 : start + 8], "little" if header.endswith(b"IM") else "big")
+        yield io.BytesIO(header + content[start : start + 8 + length])
+        start += 8 + length
 
 
 def _unpacked(value: Any, fields: list[str], where: str) -> Array:

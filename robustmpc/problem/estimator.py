@@ -1,6 +1,6 @@
 """A steady Kalman filter on a plant's own states and, with `offset_free`, on a constant load that pushes them.
 
-A bias on the outputs needs no model of its own: it is a push whose change also moves the state (Rajamani et al. 2009).
+A bias on the outputs needs no model of its own: it is a push whose change also moves the state.
 """
 
 from typing import NamedTuple
@@ -137,7 +137,7 @@ def _rank(rows: Array) -> int:
 def _load_directions(A: Array, entries: Array, C: Array) -> Array:
     """Return one push per independent output, such that the outputs at rest tell them apart.
 
-    Those of the disturbances and of the inputs come first (Pannocchia and Rawlings 2003).
+    Those of the disturbances and of the inputs come first.
     """
     moving = np.eye(len(A)) - A
     scale = np.abs(moving).max() or 1.0  # a slow plant moves little in one step

@@ -258,19 +258,19 @@ class QPMPC(ReadOnly):
             track = partial(self._track, request.state, aim, self.regulator.known(request.disturbances), request.load)
             try:
                 return reply(track(), "optimal")
-            except (InfeasibleError, SolverError):
+            except (InfeasibleError, SolverError) as error:
                 # An estimate can jump to where the terminal set is out of reach, through no fault of the plant.
                 if self._estimator is None or self.free_end:
                     raise
-                return reply(track(free_end=True), "no terminal set")
+                return reply(track(free_end=True), "no terminal set", _why_open_ended(error))
         step = (request.state, request.time, request.disturbances)
         if self.terminal.set is None:
             return reply(self._regulate(self.regulator, *step, self.soft), "optimal")
         try:
             return reply(self._regulate(self.regulator, *step, False), "optimal")
-        except (InfeasibleError, SolverError):
+        except (InfeasibleError, SolverError) as error:
             self._open_ended = self._open_ended or self.regulator.changed(free_end=True)
-            return reply(self._regulate(self._open_ended, *step, self.soft), "no terminal set")
+            return reply(self._regulate(self._open_ended, *step, self.soft), "no terminal set", _why_open_ended(error))
 
     def __repr__(self) -> str:
         return f"QPMPC({self.system!r}, horizon={self.horizon})"
@@ -286,6 +286,10 @@ def _read_moves(control_horizon: Any, horizon: int, terminal_set: TerminalSet) -
             "QPMPC without control_horizon"
         )
     return int(control_horizon)
+
+
+def _why_open_ended(error: Exception) -> str:
+    return "the step with it was undecided" if isinstance(error, SolverError) else "it is out of reach"
 
 
 def _no_certificate() -> Any:
