@@ -60,7 +60,7 @@ def draw(rng: np.random.Generator, kind: Any = None, shape: str | None = None) -
 
     kind = kind or (rm.RobustMPC, rm.QPMPC, rm.TubeMPC)[rng.integers(3)]
     n, m, n_w = ((3, 2, 1), (3, 1, 2), (2, 1, 3), (4, 2, 1))[rng.integers(4)]
-    shape = shape or (str(rng.choice(["known", "polytopic", "channels"])) if kind is rm.RobustMPC else "known")
+    shape = shape or ("known" if kind is rm.QPMPC else str(rng.choice(["known", "polytopic", "channels"])))
     units = 10.0 ** rng.uniform(-2, 2, n)
     system, plants = _system(rng, shape, units, m, n_w)
     delays = rng.integers(0, 3, m).tolist() if sometimes(0.2) else [0] * m

@@ -25,6 +25,7 @@ Data = dict[str, Any]
 _EVIDENCE = (
     *("P", "P_per_vertex", "K", "multipliers", "limit_multipliers", "extra_multipliers", "shares", "dual"),
     *("lower_bound", "inputs", "wanted", "chain_lengths", "chain_multipliers", "anchor", "centre"),
+    *("parts", "courses", "cornered"),
 )
 
 
@@ -89,7 +90,8 @@ def _infeasible_state(data: Data, rng: np.random.Generator) -> bool:
     x = np.array(_entry(data)["state"]) * 10 ** rng.uniform(0.3, 4) * rng.choice([-1, 1], n)
     on_x, on_u, on_next, _ = np.hsplit(np.array(data["limits"]["rows"]), np.cumsum([n, B.shape[1], n]))
     _entry(data)["state"], room = x.tolist(), 2 * np.abs(data["limits"]["room"])
-    sides = list(zip(data["u_bounds"]["lower"], data["u_bounds"]["upper"], strict=True))
+    box = data.get("u_bounds", dict.fromkeys(["lower", "upper"], [None] * B.shape[1]))  # or they are among the rows
+    sides = list(zip(box["lower"], box["upper"], strict=True))
     return linprog(np.zeros(len(sides)), on_u + on_next @ B, room - (on_x + on_next @ A) @ x, bounds=sides).status == 2
 
 
@@ -162,7 +164,11 @@ def _places(value: Any, inside: bool = False) -> Iterator[tuple[Data, str]]:
     """Yield each piece of evidence, as the object that holds it and its key."""
     for item in value if isinstance(value, list) else [value]:
         for key in item if isinstance(item, dict) else ():
-            if (is_evidence := inside or key in _EVIDENCE) and item[key] is not None:
+            if (
+                (is_evidence := inside or key in _EVIDENCE)
+                and item[key] is not None
+                and key not in ("parts", "courses")
+            ):
                 yield item, key
             yield from _places(item[key], is_evidence)
 

@@ -6,6 +6,7 @@ from lmi.lazy import on_first_use
 
 if TYPE_CHECKING:
     from lmi.errors import Error, InfeasibleError, InputError, SolverError
+    from robustmpc.cases.incident import incident
     from robustmpc.cases.loading import load_case
     from robustmpc.cases.study import run_study
     from robustmpc.controllers.qp.controller import QPMPC
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "lmi.errors": "Error InfeasibleError InputError SolverError",
+    "robustmpc.cases.incident": "incident",
     "robustmpc.cases.loading": "load_case",
     "robustmpc.cases.study": "run_study",
     "robustmpc.controllers.qp.controller": "QPMPC",
@@ -79,6 +81,7 @@ __all__ = [
     "TubeMPC",
     "analyse_gain",
     "closed_loop",
+    "incident",
     "load_case",
     "load_certificate",
     "load_table",

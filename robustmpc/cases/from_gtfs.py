@@ -12,6 +12,8 @@ from robustmpc.metro import LoopLine, OpenLine
 _ASSUMED = "ASSUMPTION: GTFS has no such data"
 #: The headway of an open line may shrink by this many seconds, or by half if that is less.
 _HEADWAY_SLACK = 20.0
+#: A loop's least headway is this many seconds, or half of its headway if that is less.
+_LOOP_MIN_HEADWAY = 90.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ boarding_time = {boarding!r}  # per passenger; {source(demand.boarding_time)}
 """
     if route.loop:
         body = f"""{line}trains = {route.trains}  # the lap over the headway, rounded up
+headway = {route.headway!r}
+min_headway = {min(_LOOP_MIN_HEADWAY, route.headway / 2)!r}  # what the signals allow; {_ASSUMED}
 
 [controller]
 gamma = "auto"  # 10% above the smallest feasible

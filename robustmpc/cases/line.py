@@ -10,6 +10,7 @@ from lmi.errors import InputError
 from robustmpc.cases.base import Case, Section, Value
 from robustmpc.cases.fingerprint import settings
 from robustmpc.files.stations import StationTable, read_station_table
+from robustmpc.studies.plots import DEFAULT_TRAVEL
 from robustmpc.systems import arguments
 
 
@@ -43,6 +44,14 @@ class LineCase(Case):
         if own is None and tabled is None and required:
             raise InputError(f"line.{name} is missing: give it in the case or as a column of a station table")
         return own if tabled is None else tabled
+
+    def travel(self, stations: int) -> Array | None:
+        """Return the seconds from the departure before to that from each station, if the case has run times."""
+        run, dwell = (self.column(name, required=False) for name in ("run_time", "dwell"))
+        if run is None and dwell is None:
+            return None
+        run = arguments.vector("run_time", DEFAULT_TRAVEL if run is None else run, stations, broadcast=True)
+        return run + arguments.vector("dwell", 0.0 if dwell is None else dwell, stations, broadcast=True)
 
     def rates(self) -> Array:
         return self.line.demand_scale * arguments.array("arrival_rate", self.column("arrival_rate"))

@@ -1,6 +1,7 @@
 """The case of a loop line."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -14,12 +15,15 @@ from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro import LoopLine
 from robustmpc.studies.experiments.loop import LoopExperiment
 from robustmpc.studies.experiments.own_system import Setting
+from robustmpc.studies.incidents.loop import LoopDispatch
 
 
 class LoopKeys(StationKeys):
     stations: int | None = None
     trains: int
     boarding_time: float = 0.2
+    headway: Value = None
+    min_headway: Value = None
 
 
 class LoopControllerKeys(Section):
@@ -31,6 +35,7 @@ class LoopControllerKeys(Section):
     solver: str = "structured"
     time_limit: Value = None
     horizon: int = 5
+    tube_horizon: int = 30
     w_bounds: Value = None
     free_move: bool = False
     rate_bounds: Value = None
@@ -55,7 +60,16 @@ class LoopCase(LineCase):
         if None not in (stations, names) and stations != len(names):
             raise InputError(f"line.stations is {stations}, but {len(names)} stations are named")
         count = len(names) if stations is None else stations
-        return LoopLine(count, self.line.trains, self.rates(), self.line.boarding_time, names=names)
+        keys, rates = self.line, self.rates()
+        return LoopLine(
+            count,
+            keys.trains,
+            rates,
+            keys.boarding_time,
+            names=names,
+            headway=keys.headway,
+            min_headway=keys.min_headway,
+        )
 
     @property
     def n_x(self) -> int:
@@ -69,7 +83,10 @@ class LoopCase(LineCase):
 
     def _controller(self, *without: str) -> RobustMPC:
         keys = self.controller
-        return RobustMPC(self._line.system(keys.uncertainty), **keys.pick(without=("uncertainty", "horizon", *without)))
+        return RobustMPC(
+            self._line.system(keys.uncertainty),
+            **keys.pick(without=("uncertainty", "horizon", "tube_horizon", *without)),
+        )
 
     def input_names(self) -> list[tuple[str, str]]:
         line = self._line
@@ -80,4 +97,15 @@ class LoopCase(LineCase):
         keys, plain = self.simulation, None if self.controller.w_bounds is None else self._controller("w_bounds")
         low, high = keys.disturbance
         setting = Setting(self.initial_state(), keys.steps, (low, high), self.controller.horizon, table, plain)
-        return LoopExperiment(self._line, self.build(), setting, keys.terminus_margin)
+        tube = self._tube_options() | {"horizon": self.controller.tube_horizon}
+        return LoopExperiment(self._line, self.build(), setting, keys.terminus_margin, tube)
+
+    def dispatch(self) -> LoopDispatch:
+        """Return the line as an incident sees it."""
+        return LoopDispatch(self._line, self._tube_options(), self.travel(self._line.stations))
+
+    def _tube_options(self) -> dict[str, Any]:
+        """A tube withstands the controller's `w_bounds` or, without those, the simulated disturbance."""
+        keys = self.controller.pick()
+        shared = {name: keys[name] for name in ("Q", "R", "u_bounds", "rate_bounds", "rate_weight", "time_limit")}
+        return shared | {"w_bounds": self.simulation.disturbance if keys["w_bounds"] is None else keys["w_bounds"]}

@@ -5,17 +5,14 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from lmi.arrays import Array
-from robustmpc.cases.base import Value
+from robustmpc.cases.base import TerminalKeys, Value
 from robustmpc.cases.chain import ChainCase, ChainControllerKeys
 from robustmpc.cases.line import StationKeys
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro import OpenLine
 from robustmpc.studies.experiments.open_line import OpenLineExperiment
-from robustmpc.systems import arguments
-
-#: The time from one departure to the next in timetable plots, where a case gives no run times. It changes no result.
-DEFAULT_TRAVEL = 120.0
+from robustmpc.studies.incidents.open_line import OpenDispatch
+from robustmpc.studies.plots import DEFAULT_TRAVEL
 
 
 class OpenLineKeys(StationKeys):
@@ -52,13 +49,12 @@ class OpenLineCase(ChainCase):
             rates = np.repeat(rates, self.line.stages_per_rate, axis=0)
         return OpenLine(rates, **self._line_arguments("run_time", "dwell", "stages_per_rate"))
 
-    def _travel(self) -> Array:
-        given = {name: self.column(name, required=False) for name in ("run_time", "dwell")}
-        run, dwell = (
-            arguments.vector(name, default if value is None else value, self._line.stations, broadcast=True)
-            for (name, value), default in zip(given.items(), (DEFAULT_TRAVEL, 0.0), strict=True)
-        )
-        return run + dwell
+    def dispatch(self) -> OpenDispatch:
+        """Return the line as an incident sees it."""
+        weights = self.controller.pick(without=("horizon", "soft", *TerminalKeys.model_fields))
+        return OpenDispatch(self._line, weights, self.travel(self._line.stations))
 
     def experiment(self, table: EllipsoidTable | None = None) -> OpenLineExperiment:
-        return OpenLineExperiment(self._line, self._travel(), **self._run_arguments())
+        travel = self.travel(self._line.stations)
+        travel = np.full(self._line.stations, DEFAULT_TRAVEL) if travel is None else travel
+        return OpenLineExperiment(self._line, travel, **self._run_arguments())

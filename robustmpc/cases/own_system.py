@@ -225,9 +225,21 @@ class _MatrixCase(Case):
             mpc, Setting(self.initial_state(), keys.steps, ends, self.controller.horizon, table, plain, **targets)
         )
 
+    @cached_property
+    def _system(self) -> System:
+        (listed, caveat), channels = (
+            self.system.sampled(mixed=True),
+            [Channel(**keys.pick()) for keys in self.system.channels],
+        )
+        if channels and len(listed) > 1:
+            raise InputError("system: give vertices or channels, not both")
+        A, B, Bw = listed[0]
+        system: System = LinearSystem(A, B, Bw) if len(listed) == 1 else PolytopicSystem(listed)
+        return self.system.finished(NormBoundedSystem(A, B, channels, Bw) if channels else system, caveat)
+
     def _known_system(self, preview: bool = True) -> System:
         if self.system.channels:
-            raise InputError("system.channels needs model = 'robust'")
+            raise InputError("system.channels needs model = 'robust' or 'tube'")
         stages, _ = self.system.sampled(mixed=False)
         return self.system.finished(
             LinearSystem(*stages[0]) if len(stages) == 1 else TimeVaryingSystem(stages, preview=preview)
@@ -241,18 +253,6 @@ def _with_constraints(keys: QPKeys | TubeKeys, *without: str) -> dict[str, Any]:
 class RobustCase(_MatrixCase):
     controller: RobustKeys
     simulation: SetPointSimulation = SetPointSimulation()
-
-    @cached_property
-    def _system(self) -> System:
-        (listed, caveat), channels = (
-            self.system.sampled(mixed=True),
-            [Channel(**keys.pick()) for keys in self.system.channels],
-        )
-        if channels and len(listed) > 1:
-            raise InputError("system: give vertices or channels, not both")
-        A, B, Bw = listed[0]
-        system: System = LinearSystem(A, B, Bw) if len(listed) == 1 else PolytopicSystem(listed)
-        return self.system.finished(NormBoundedSystem(A, B, channels, Bw) if channels else system, caveat)
 
     def build(self) -> RobustMPC:
         return RobustMPC(self._system, **self.controller.pick(without=("horizon",)))
@@ -277,11 +277,18 @@ class TubeCase(_MatrixCase):
     simulation: TargetSimulation = TargetSimulation()
 
     def build(self) -> TubeMPC:
-        return TubeMPC(self._known_system(), **_with_constraints(self.controller))
+        return TubeMPC(self._system, **_with_constraints(self.controller))
 
     def _plain(self) -> QPMPC:
-        """It sees the true state, and its limits are soft, since it is bound to break them."""
+        """It knows only the mean plant. It sees the true state, and its limits are soft, since it is bound to break them."""
         keys = _with_constraints(
             self.controller, "measured", *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
         )
-        return QPMPC(self._known_system(), terminal_cost="auto", soft=True, **keys)
+        system = self._system
+        if system.channels is not None or len(system.vertices) > 1:
+            system = self.system.finished(
+                LinearSystem(
+                    *(np.mean(part, axis=0) for part in zip(*self.system.sampled(mixed=False)[0], strict=True))
+                )
+            )
+        return QPMPC(system, terminal_cost="auto", soft=True, **keys)

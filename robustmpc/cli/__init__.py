@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from lmi.errors import Error, InfeasibleError, InputNote, SolverError
-from robustmpc.cli import bench, cases, import_gtfs, phases, simulate, solve, tabulate, verify
+from robustmpc.cli import bench, cases, import_gtfs, incident, phases, simulate, solve, tabulate, verify
 from robustmpc.cli.printing import show_json, tolerate_any_console
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ for command in (
     solve.solve,
     verify.verify,
     simulate.simulate,
+    incident.incident,
     bench.bench,
     tabulate.tabulate,
     phases.phases,

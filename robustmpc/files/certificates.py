@@ -5,7 +5,7 @@ import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,20 +14,21 @@ from lmi.errors import InputError
 from lmi.formulations.data import Design, DualPoint, Limit, Specification
 from robustmpc.controllers.robust.specification import require_room
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
-from robustmpc.files import output, qp_certificates, text, tube_certificates
+from robustmpc.files import output, qp_certificates, systems, text, tube_certificates, uncertain_certificates
 from robustmpc.files.fields import Fields, as_object, objects, read_bound, sides
 from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.qp_certificate import QPCertificate
 from robustmpc.proofs.report import Report
 from robustmpc.proofs.tube_certificate import TubeCertificate
+from robustmpc.proofs.uncertain_tube import UncertainTubeCertificate
 from robustmpc.systems import arguments
-from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
 
 FORMAT = 1
 MAX_BYTES = 100_000_000
 MAX_STATES = 400
-AnyCertificate = Certificate | QPCertificate | TubeCertificate
+AnyCertificate = Certificate | QPCertificate | TubeCertificate | UncertainTubeCertificate
+_READERS = {"qp": qp_certificates.read, "tube": tube_certificates.read, "uncertain-tube": uncertain_certificates.read}
 
 
 def save(
@@ -57,6 +58,8 @@ def save(
         content = {"kind": "qp", **qp_certificates.content(item)}
     elif isinstance(item, TubeCertificate):
         content = {"kind": "tube", **tube_certificates.content(item)}
+    elif isinstance(item, UncertainTubeCertificate):
+        content = {"kind": "uncertain-tube", **uncertain_certificates.content(item)}
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
@@ -123,8 +126,8 @@ def _read(path: Path, content: str) -> AnyCertificate | EllipsoidTable:
         data = as_object(data, "the file")
         if type(data["format"]) is not int or data["format"] != FORMAT:
             raise InputError(f"format must be {FORMAT}, found {data['format']!r}; a higher one needs a newer robustmpc")
-        if (kind := arguments.choice("kind", data["kind"], ("certificate", "table", "qp", "tube"))) in ("qp", "tube"):
-            return qp_certificates.read(data) if kind == "qp" else tube_certificates.read(data)
+        if (kind := arguments.choice("kind", data["kind"], ("certificate", "table", *_READERS))) in _READERS:
+            return cast(AnyCertificate, _READERS[kind](data))
         spec = _read_problem(data)
         if kind == "certificate":
             return _with_bound(data, _read_entry(data, spec))
@@ -156,14 +159,8 @@ def _present(**optional: Any) -> dict[str, Any]:
 
 
 def _problem(spec: Specification) -> dict[str, Any]:
-    channels = []
-    if (c := spec.channels) is not None:
-        p, q = np.cumsum(c.p_sizes)[:-1], np.cumsum(c.q_sizes)[:-1]
-        parts = zip(np.hsplit(c.H, p), *(np.vsplit(C, q) for C in (c.Cx, c.Cu, c.Cw)), strict=True)
-        channels = [{"H": H, "Cx": Cx, "Cu": Cu, "Cw": Cw if Cw.size else None} for H, Cx, Cu, Cw in parts]
-    vertices = [{"A": A, "B": B, "Bw": Bw if Bw.size else None} for A, B, Bw in spec.vertices]
     return {
-        "system": {"vertices": vertices, "channels": channels},
+        "system": systems.content(spec.vertices, spec.channels),
         "weights": {"Q": spec.Q, "R": spec.R, "performance_output": spec.Cz} | _present(performance_input=spec.Dz),
         "limits": spec.limits,
         "set_point": {"x": spec.x_centre, "u": spec.u_centre},
@@ -172,16 +169,8 @@ def _problem(spec: Specification) -> dict[str, Any]:
 
 def _read_problem(data: Fields) -> Specification:
     described, weights, centre = (as_object(data[key], key) for key in ("system", "weights", "set_point"))
-    system: System = PolytopicSystem([(v["A"], v["B"], v["Bw"]) for v in objects(described, "vertices")])
-    n, m = (
-        arguments.count(f"the number of {name}", size, 1, MAX_STATES)
-        for name, size in (("states", system.n_x), ("inputs", system.n_u))
-    )
-    if channels := [(c["H"], c["Cx"], c["Cu"], c["Cw"]) for c in objects(described, "channels")]:
-        if len(system.vertices) > 1:
-            raise InputError("a system with channels must have one vertex")
-        A, B, Bw = system.vertices[0]
-        system = NormBoundedSystem(A, B, channels, Bw)
+    system = systems.read(described, MAX_STATES)
+    n, m = system.n_x, system.n_u
     spec = Specification(
         system.vertices,
         system.channels,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.controllers.qp.controller import MAX_HORIZON
 from robustmpc.files.fields import Fields, as_object, objects, sides
@@ -73,11 +74,20 @@ def _flag(data: Fields, key: str) -> bool:
     return bool(data[key])
 
 
-def _stage(data: Fields, weights: Fields, n: int, m: int, n_w: int) -> Stage:
+def read_limits(data: Fields, width: int) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return the rows, the room and the names."""
     limits = as_object(data["limits"], "limits")
-    names, width = limits["names"], 2 * n + m + n_w
+    names, rows = limits["names"], limits["rows"]
     if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise InputError("limits.names must be a list of texts")
+    return (
+        arguments.matrix("limits.rows", rows, len(names), width) if names or rows != [] else np.zeros((0, width)),
+        arguments.vector("limits.room", limits["room"], len(names)),
+        tuple(" ".join(name.split()).translate(dict.fromkeys(range(32))) for name in names),
+    )
+
+
+def _stage(data: Fields, weights: Fields, n: int, m: int, n_w: int) -> Stage:
     now, ahead, difference = (
         arguments.weight(f"weights.{key}", weights[key], n) for key in ("now", "ahead", "difference")
     )
@@ -87,11 +97,7 @@ def _stage(data: Fields, weights: Fields, n: int, m: int, n_w: int) -> Stage:
         arguments.weight("weights.R", weights["R"], m, definite=True),
         difference,
         *arguments.bounds("u_bounds", sides(as_object(data["u_bounds"], "u_bounds")), m, around_zero=False),
-        arguments.matrix("limits.rows", limits["rows"], len(names), width)
-        if names or limits["rows"] != []
-        else np.zeros((0, width)),
-        arguments.vector("limits.room", limits["room"], len(names)),
-        tuple(" ".join(name.split()).translate(dict.fromkeys(range(32))) for name in names),
+        *read_limits(data, 2 * n + m + n_w),
     )
 
 

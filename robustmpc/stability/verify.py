@@ -15,6 +15,7 @@ from robustmpc.controllers.qp.planner import Planner
 from robustmpc.controllers.qp.regulator import Regulator
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.controllers.uncertain.core import UncertainTube
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.qp_certificate import premises, unconstrained_law
 from robustmpc.proofs.report import Condition, Report
@@ -63,7 +64,8 @@ def verify_stability(
         return robust_report(controller, x, exact)
     with one_thread():
         if isinstance(controller, TubeMPC):
-            report = _tube_report(controller.planner, x)
+            core = controller.core
+            report = _uncertain_report(core, x) if isinstance(core, UncertainTube) else _tube_report(core.planner, x)
         elif controller.free_end:
             report = _free_report(controller, x)
         elif problem.set_point is None:
@@ -103,6 +105,17 @@ def _tube_report(planner: Planner, x: Array | None) -> Report:
         report = replace(planner.proof.check(), certificate=None)
         notes.insert(0, Condition("feasible at x0", _outcome(error), None, x, str(error)))
     return replace(report, conditions=(*report.conditions, *notes))
+
+
+def _uncertain_report(core: UncertainTube, x: Array | None) -> Report:
+    proof, notes = core.proof, []
+    try:
+        if x is not None:
+            proof = core.plan(core.posing.form.state(x, core.posing.rest), None, None).certificate
+    except (SolverError, InfeasibleError) as error:
+        notes.append(Condition("feasible at x0", _outcome(error), None, x, str(error)))
+    conditions = (*proof.check().conditions, *notes)
+    return Report(conditions, False, {"tightening": core.tightening}, None if notes else proof)
 
 
 def _free_report(qp: QPMPC, x: Array | None) -> Report:

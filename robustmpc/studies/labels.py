@@ -34,7 +34,7 @@ class Watch:
         """Return the action of a step from x to x_next, without its guarantee if a premise failed."""
         cause = self._failed_premise(action, vertex, w) if action.guarantee in PROMISES else ""
         cause = cause or self._lost
-        if action.guarantee in PROMISES and not cause and (name := self._broken_limit(action.u, x, x_next)):
+        if action.guarantee in PROMISES and not cause and (name := self._broken_limit(action.u, x, x_next, w)):
             cause = f"the step broke {name}"
         if self._running.observer is not None:
             self._lost = cause
@@ -68,11 +68,13 @@ class Watch:
             or covers(model.vertices, model.channels, vertex, with_disturbance=True)
         )
 
-    def _broken_limit(self, u: Array, x: Array, x_next: Array) -> str | None:
+    def _broken_limit(self, u: Array, x: Array, x_next: Array, w: Array | None) -> str | None:
         """Pending inputs that the run's states leave out are the controller's own."""
         system = self._problem.system
         now, following = (
             np.append(state, memory[len(state) : system.n_x])[: system.n_x]
             for state, memory in ((x, self._memory), (x_next, self._running.memory))
         )
-        return self._problem.broken_limit(now, u, self._last_input, following, np.zeros(system.n_w))
+        if w is None or len(w) != system.n_w:
+            w = np.zeros(system.n_w) if self._problem.disturbance is None else self._problem.disturbance.centre
+        return self._problem.broken_limit(now, u, self._last_input, following, w)

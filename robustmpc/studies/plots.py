@@ -12,6 +12,8 @@ from robustmpc.files.fonts import with_fonts
 from robustmpc.files.output import png
 
 Figure = Any
+#: The time from one departure to the next in timetable plots, where a case gives no run times. It changes no result.
+DEFAULT_TRAVEL = 120.0
 
 
 def plain(text: str) -> str:

@@ -1,6 +1,7 @@
 """The sets behind a guarantee, as their shadows on any two states."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.controllers.uncertain.core import UncertainTube
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.response import support
+from robustmpc.proofs.uncertain_tube import UncertainTubeCertificate
 from robustmpc.studies import plots
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory, places
@@ -138,11 +141,41 @@ def _polygon(region: Polytope, rows: Array) -> Array:
     return points
 
 
+def _corners(ways: Array, reach: Array) -> Array:
+    """Each corner is where two neighbouring supporting lines meet."""
+    lines, sides = np.stack([ways, np.roll(ways, 1, axis=0)], axis=1), np.column_stack([reach, np.roll(reach, 1)])
+    return np.linalg.solve(lines, sides[:, :, None])[:, :, 0]
+
+
+def _sections(proof: UncertainTubeCertificate, pair: list[int]) -> Iterator[tuple[str, Array]]:
+    """A section of the whole tube is the sum of those of its parts, so their reaches add up."""
+    assert proof.state is not None and proof.plan is not None
+    (n, _), count, V = proof.model.shape, proof.model.horizon + 1, proof.parts[0].V
+    ways, every = _CIRCLE[:-1:5] * np.abs(V[:, pair]).max(axis=0), 1 + count // _MOST_SECTIONS
+    reach = np.zeros((len(range(1, count, every)), len(ways)))
+    for index, part in enumerate(proof.parts):
+        stages, T = (
+            proof.checker.sections(index, proof.state, proof.plan),
+            round_coordinates(part.V, np.ones(len(part.V))),
+        )
+        for total, (offsets, _) in zip(reach, islice(stages, 1, count, every), strict=True):
+            faces = Faces(T)
+            for row, room in zip(part.V, offsets + 1e-8, strict=True):
+                faces.add(row, room)
+            total += [faces.reach(way).value for way in ways @ np.eye(n)[pair]]
+    for total in reach:
+        yield "tube", proof.model.centre[pair] + _corners(ways, total)
+
+
 def _tube(tube: TubeMPC, pair: list[int], run: Trajectory) -> Iterator[tuple[str, Array]]:
     """Around each state of the first plan lies all that the local gain lets the disturbance add by then."""
     targets = run.signals.targets
     plan = tube.solve(run.states[0], set_point=None if targets is None else targets[0])
-    state, _, loop, sources, start = tube.planner.tightening.errors
+    if isinstance(tube.core, UncertainTube):
+        yield from _sections(plan.certificate, pair)
+        yield "plan", plan.states[:, pair]
+        return
+    state, _, loop, sources, start = tube.core.planner.tightening.errors
     signals, power = [(rounded(G), bound) for G, bound in sources], state[pair]
     sizes = sum(
         np.abs(state[pair] @ np.linalg.matrix_power(rounded(loop), k) @ G).sum(axis=1)
@@ -153,9 +186,8 @@ def _tube(tube: TubeMPC, pair: list[int], run: Trajectory) -> Iterator[tuple[str
     reach, every = np.zeros(len(ways)), 1 + len(plan.states) // _MOST_SECTIONS
     for k, centre in enumerate(plan.states[:, pair]):
         own = reach + (0 if start is None else support(ways @ power @ rounded(start[0]), start[1]))
-        if k % every == 0:  # each corner is where two neighbouring supporting lines meet
-            lines, sides = np.stack([ways, np.roll(ways, 1, axis=0)], axis=1), np.column_stack([own, np.roll(own, 1)])
-            yield "tube", centre + np.linalg.solve(lines, sides[:, :, None])[:, :, 0]
+        if k % every == 0:
+            yield "tube", centre + _corners(ways, own)
         reach = reach + sum(support(ways @ power @ G, bound) for G, bound in signals)
         power = power @ rounded(loop)
     yield "plan", plan.states[:, pair]

@@ -9,6 +9,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
+from robustmpc.controllers.qp import multiples
 from robustmpc.controllers.qp.plan import Plan, plan_of, reply, whole_state, with_load
 from robustmpc.controllers.qp.regulator import Regulator
 from robustmpc.controllers.qp.stage import pose
@@ -123,7 +124,7 @@ class QPMPC(ReadOnly):
     ) -> None:
         self.system = system = as_system(system)
         if system.channels is not None or (len(system.vertices) > 1 and not isinstance(system, TimeVaryingSystem)):
-            raise InputError("QPMPC needs a known system; for an uncertain one, use RobustMPC")
+            raise InputError("QPMPC needs a known system; for an uncertain one, use TubeMPC or RobustMPC")
         self.horizon = read_horizon(system, horizon)
         self.soft = bool(soft)
         problem = read_problem(
@@ -239,6 +240,32 @@ class QPMPC(ReadOnly):
         """
         takes = ("set_point", "reference", "disturbances")
         return Running(self.problem, self._posing.form, self._act, takes, estimate, self._estimator)
+
+    def largest_multiple(self, x: Any) -> float:
+        """Return the largest s for which s·x has a plan within hard limits, measured from the set-point.
+
+        Parameters
+        ----------
+        x : array_like, shape (n_x,)
+
+        Returns
+        -------
+        float
+            A multiple that a checked plan reaches; infinity if nothing limits a plan. Unless 1% more is ruled out, a
+            warning says "at least".
+        """
+        x, aim, stage = whole_state(self._posing, x, None, None), self.problem.aim(self.horizon), self._posing.stage
+        open_ended = self.free_end or (aim is None and self.terminal.set is None)
+        if open_ended and not np.delete(stage.rows, np.s_[len(x) : len(x) + len(stage.R)], axis=1).any():
+            self.solve(x[: self.system.n_x])
+            return np.inf
+
+        def solve(state: Array) -> Plan:
+            if aim is None:
+                return self._regulate(self.regulator, state, 0, None, False)
+            return plan_of(self._posing, *self.tracker.planner().solve(state, aim))
+
+        return multiples.announced(*multiples.by_bisection(self._posing, x, solve))
 
     def _regulate(self, regulator: Regulator, x: Array, time: int, disturbances: Any, soft: bool) -> Plan:
         solved, violations = regulator.solve(x, time, disturbances, soft)

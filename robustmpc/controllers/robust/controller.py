@@ -12,6 +12,7 @@ from lmi.errors import InputError
 from lmi.formulations.data import Specification
 from lmi.solvers import solver_name
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.qp.multiples import announced
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import feasibility, integrators, specification
 from robustmpc.controllers.robust.centre import centred
@@ -259,10 +260,7 @@ class RobustMPC(ReadOnly):
             a dual point rules out 1% more, a warning says that the largest is at least this.
         """
         centre = self.core.spec.x_centre
-        multiple, is_largest = self.core.largest_multiple(self._form.state(x, centre) - centre)
-        if not is_largest:
-            feasibility.warn_of_at_least(multiple)
-        return multiple
+        return announced(*self.core.largest_multiple(self._form.state(x, centre) - centre))
 
     def _workspace(self, gamma: float | None) -> Workspace:
         return self.core.workspace(gamma)

@@ -219,11 +219,6 @@ def is_largest(workspace: Workspace, x: Array, multiple: float, deadline: Deadli
     return refutation(workspace, BEYOND * multiple * x[:, None], deadline, BEYOND) is not None
 
 
-def warn_of_at_least(multiple: float, depth: int = 3) -> None:
-    message = f"the largest multiple is at least {multiple:.6g}; a larger one is not ruled out"
-    warnings.warn(message, AccuracyWarning, stacklevel=depth)
-
-
 def bisected(works: Callable[[float], bool], low: float) -> float:
     """Return the largest multiple that works, from one that is known to."""
     high = np.inf

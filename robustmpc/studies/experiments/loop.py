@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.metro.loop import LoopLine
 from robustmpc.studies import plots
 from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
 from robustmpc.studies.loop import World
+from robustmpc.studies.loop_plant import drawn_plant, least_headway
 from robustmpc.studies.trajectory import Trajectory
 
 
@@ -23,8 +23,12 @@ class LoopExperiment(SystemExperiment):
 
     headline = ("total_delay", "max_delay")
 
-    def __init__(self, line: LoopLine, mpc: RobustMPC, setting: Setting, terminus_margin: float) -> None:
+    def __init__(
+        self, line: LoopLine, mpc: RobustMPC, setting: Setting, terminus_margin: float, tube: dict[str, Any]
+    ) -> None:
+        """`tube` has the arguments of the line's tube."""
         super().__init__(mpc, setting)
+        self.controllers, self._tube = (*self.controllers, "tube"), tube
         if self.baseline == "none" and terminus_margin > 0:
             taken = "all of its delay" if terminus_margin == np.inf else f"up to {terminus_margin:g} s of delay"
             self.remarks = (f"only under the baseline does each train shed {taken} at {_first_station(line)}",)
@@ -35,34 +39,28 @@ class LoopExperiment(SystemExperiment):
         self.state_labels += [f"delay of {train}" for train in trains]
         self.input_labels = [f"input of {train}" for train in trains]
 
+    def _build(self, controller: str) -> Any:
+        return self.line.tube(**self._tube) if controller == "tube" else super()._build(controller)
+
     def _draw(self, rng: np.random.Generator) -> Any:
-        ranges = np.array([self.line.arrival_rate[self.line.stations_at(k + 1)] for k in range(self.steps)])
-        return rng.uniform(ranges[..., 0], ranges[..., 1]), rng.uniform(
-            *self.setting.disturbance or (0.0, 0.0), ranges.shape[:2]
-        )
+        return drawn_plant(self.line, rng, self.steps, self.setting.disturbance or (0.0, 0.0))
 
     def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
-        rates, w = scenario
-
-        def plant(k: int, x: Array, u: Array) -> Array:
-            true = self.line.at(rates[k])
-            following = true.A @ x + true.B @ (u + w[k])
-            if name == "none":
-                leaving = self._first + np.flatnonzero(self.line.stations_at(k + 1) == 0)
-                following[leaving] = np.maximum(following[leaving] - self.terminus_margin, 0)
-            return following
-
-        return controller or self._idle, World(plant, w=w)
+        scenario.terminus_margin = self.terminus_margin if name == "none" else None
+        return controller or self._idle, World(scenario, w=scenario.w)
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
         delays, common = trajectory.states[1:, self._first :], super()._metrics(trajectory, scenario)
+        signalled = {}
+        if self.line.headway is not None:
+            signalled = {"signal_holds": scenario.holds, "least_headway": least_headway(self.line, trajectory.states)}
         return {
             "total_delay": np.maximum(delays, 0).sum(),
             "max_delay": delays.max(),
             "final_delay": np.abs(delays[-1]).max(),
             "cost": common["cost"],
             "max_input": common["max_input"],
-        }
+        } | signalled
 
     def figures(self, runs: Mapping[str, Trajectory], seed: int) -> dict[str, plots.Figure]:
         count = self.line.trains

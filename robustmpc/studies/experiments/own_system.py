@@ -78,7 +78,7 @@ class SystemExperiment(Experiment):
             self.controllers, self.baseline = (*self.controllers, "plain"), "plain"
             self.remarks = ("the baseline, plain, is the same controller with no allowance for the disturbance",)
         self._bound, self._sensing = mpc.problem.disturbance, sensing_bounds(mpc)
-        uncertain = isinstance(mpc, RobustMPC) and (len(self.system.vertices) > 1 or self.system.channels is not None)
+        uncertain = not isinstance(mpc, QPMPC) and (len(self.system.vertices) > 1 or self.system.channels is not None)
         self.random = uncertain or self._sensing[0] is not None or len(set(setting.disturbance or (0, 1))) > 1
         self._targets = target_rows(mpc, setting.set_points, setting.reference)
         self.signals = signals_of(mpc.problem, None, len(self.state), self.system.n_u, self._targets)

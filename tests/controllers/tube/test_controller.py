@@ -65,7 +65,7 @@ VARIANTS = [
 
 @given(st.integers(0, 10**6), st.sampled_from(VARIANTS))
 def test_extreme_disturbances_and_new_set_points_break_no_limit_of_any_variant(seed, mpc):
-    rng, bound = np.random.default_rng(seed), mpc._disturbance
+    rng, bound = np.random.default_rng(seed), mpc.problem.disturbance
     w = bound.centre + bound.radii * rng.choice([-1, 1], (30, 2)) / (2**0.5 if bound.euclidean else 1)
     targets = np.repeat(rng.uniform(-20, 20, (3, 2)), 10, axis=0)
     run = rm.simulate(mpc, mpc.system, [-3, 0], 30, disturbances=w, set_points=targets, seed=seed)

@@ -1,0 +1,1 @@
+"""The core of a tube MPC for an uncertain plant: its gains, their directions, its QP and its plans."""

@@ -1,0 +1,1 @@
+"""From late trains to a dispatcher's orders, with what is proved of the recovery."""

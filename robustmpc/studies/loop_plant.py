@@ -1,0 +1,54 @@
+"""The true loop line of one run: each step's demand and disturbance, and the signals that keep trains apart."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lmi.arrays import Array
+from robustmpc.metro.loop import LoopLine
+
+#: A hold shorter than this many seconds is rounding.
+_NO_HOLD = 1e-6
+
+
+@dataclass(eq=False)
+class LoopPlant:
+    """A function of (step, state, input). `rates` and `w` have a row per step, and a column per train.
+
+    A signal's hold is added to `w`, since a controller feels it as a disturbance. With a `terminus_margin`, a train
+    sheds up to so much of its delay at the first station.
+    """
+
+    line: LoopLine
+    rates: Array
+    w: Array
+    terminus_margin: float | None = None
+    holds: int = 0
+
+    def __call__(self, k: int, x: Array, u: Array) -> Array:
+        line, true = self.line, self.line.at(self.rates[k])
+        following, first = true.A @ x + true.B @ (u + self.w[k]), line.stations - line.trains
+        if self.terminus_margin is not None:
+            leaving = first + np.flatnonzero(line.stations_at(k + 1) == 0)
+            following[leaving] = np.maximum(following[leaving] - self.terminus_margin, 0)
+        waits = np.roll(x, -1)[first:] - line.slack - following[first:]
+        held = np.flatnonzero(waits > _NO_HOLD)
+        following[first + held] += waits[held]
+        self.w[k, held] += waits[held] / true.B[first + held, held]
+        self.holds += len(held)
+        return following
+
+
+def drawn_plant(line: LoopLine, rng: np.random.Generator, steps: int, ends: Any, first_step: int = 0) -> LoopPlant:
+    """Return a plant whose rates are uniform in each station's range, and whose disturbance is uniform in `ends`."""
+    ranges = np.array([line.arrival_rate[line.stations_at(first_step + k + 1)] for k in range(steps)])
+    rates = rng.uniform(ranges[..., 0], ranges[..., 1])
+    return LoopPlant(line, rates, rng.uniform(ends[0], ends[1], rates.shape))
+
+
+def least_headway(line: LoopLine, states: Array) -> float:
+    """Return the shortest time in a run from one train's departure to the next one's, at the same station."""
+    assert line.headway is not None
+    gaps = states[1:] - np.roll(states[:-1], -1, axis=1)
+    return line.headway + float(gaps[:, line.stations - line.trains :].min())
