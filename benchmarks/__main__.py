@@ -20,6 +20,7 @@ NAMES = (
     "reliability",
     "qp",
     "tube",
+    "uncertain_tube",
     "start_up",
     "overlap",
     "workers",

@@ -47,9 +47,9 @@ class _Point(NamedTuple):
 class _Search:
     """What is known of one problem so far: its best checked point, and its best checked bound."""
 
-    def __init__(self, problem: Problem, deadline: Deadline) -> None:
+    def __init__(self, problem: Problem, deadline: Deadline, *, scaled: bool = False) -> None:
         self.problem, self.deadline, start = problem, deadline, perf_counter()
-        self.rows = balanced_rows(problem)
+        self.rows = [np.ones(F.order) for F in problem.inequalities.values()] if scaled else balanced_rows(problem)
         self.timing = Timing(build=perf_counter() - start)
         self.aimed = bool(problem.cost.any() or problem.weights)
         self.best: _Point | None = None
@@ -251,6 +251,18 @@ class _Search:
             MappingProxyType(entries),
             None if best.solver == asked else self.failures[0],
         )
+
+
+def propose(problem: Problem, deadline: Deadline) -> Solution:
+    """Return a checked point that seems to be the least, of a problem that is already scaled. It has no bound."""
+    with one_thread(), np.errstate(all="ignore"):
+        search, stop = _Search(without_empty_rows(problem), deadline, scaled=True), Stop(cutoff=1e30, deadline=deadline)
+        claim = run(search.problem, "structured", Settings(search.rows, search._shifts(0.0), stop))
+        search._take(claim._replace(factors=None), "structured")
+        deadline.enforce()
+        if search.best is None:
+            raise SolverError("undecided: " + search.failures[0])
+        return search.solution(problem, "structured")
 
 
 def solve(problem: Problem, solver: str = "structured", time_limit: float | None = None) -> Solution:

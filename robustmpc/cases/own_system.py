@@ -280,15 +280,10 @@ class TubeCase(_MatrixCase):
         return TubeMPC(self._system, **_with_constraints(self.controller))
 
     def _plain(self) -> QPMPC:
-        """It knows only the mean plant. It sees the true state, and its limits are soft, since it is bound to break them."""
+        """It knows the mean plant and the true state. Its limits are soft, since it is bound to break them."""
         keys = _with_constraints(
             self.controller, "measured", *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
         )
-        system = self._system
-        if system.channels is not None or len(system.vertices) > 1:
-            system = self.system.finished(
-                LinearSystem(
-                    *(np.mean(part, axis=0) for part in zip(*self.system.sampled(mixed=False)[0], strict=True))
-                )
-            )
+        plants = self.system.sampled(mixed=False)[0]
+        system = self.system.finished(LinearSystem(*(np.mean(part, axis=0) for part in zip(*plants, strict=True))))
         return QPMPC(system, terminal_cost="auto", soft=True, **keys)

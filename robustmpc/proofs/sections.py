@@ -153,7 +153,8 @@ class Bounds:
         used = V[self.faces]
         missed = np.abs(signals.rows - (self.weights[:, None] @ used)[:, 0])
         missed += self._rounding * (signals.terms + (self.weights[:, None] @ np.abs(used))[:, 0])
-        # With H's own bound b on ±e, |e| ≤ b + missed·|e|. So |e| ≤ 2·max(b / units)·units, if `missed` halves the units.
+        # With H's own bound b on ±e, |e| ≤ b + missed·|e|.
+        # So |e| ≤ 2·max(b / units)·units, if `missed` at least halves the units.
         widths = (self.weights[signals.states]).sum(axis=1)
         self._units = np.tile(np.maximum(*np.split(widths, 2)), 2)
         self._slip = missed @ self._units[: V.shape[1]]

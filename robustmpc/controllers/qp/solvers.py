@@ -85,6 +85,7 @@ class SparseQP:
             cones.append(clarabel.SecondOrderConeT(ball.shape[0] + 1))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.time_limit = False, np.inf if deadline.left is None else deadline.left
+        settings.direct_solve_method = "qdldl"  # the default is several times slower on a chain of stages
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-10
         H, A = sparse.triu(self.H, format="csc"), sparse.vstack(rows, format="csc")
         found = clarabel.DefaultSolver(H, data.c, A, np.concatenate(sides), cones, settings).solve()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class UncertainTube:
         for bearer in np.eye(len(self._shapes)):
             if self._checker.holds(self.centre, plan := self._unmoved(self.centre, bearer)):
                 return plan
-        for plan in self._solved(self.centre, deadline):
+        for plan in chain(*(self._solved(self.centre, deadline, again=again) for again in (False, True))):
             if self._checker.holds(self.centre, plan):
                 return plan
         whole = np.append(0 * self.centre, 1.0)
@@ -108,27 +109,31 @@ class UncertainTube:
             ended.append(course._replace(last=closed(shape.bounds, shape.shrinking, last, course.share)))
         return ended
 
-    def _solved(self, x: Array, deadline: Deadline) -> Iterator[list[Course]]:
-        for plan in self._program.proposals(x - self.centre, deadline):
+    def _solved(self, x: Array, deadline: Deadline, *, again: bool = False) -> Iterator[list[Course]]:
+        if (plan := self._program.solve(x - self.centre, deadline, again=again)) is not None:
             yield self._checker.completed(x, plan)
 
     def _proposals(self, x: Array, previous: Plan | None, deadline: Deadline) -> Iterator[list[Course]]:
-        """A plan with no moves is optimal where it is feasible. The shifted plan of one gain always is feasible."""
+        """A plan with no moves is optimal where it is feasible. Raise `InfeasibleError` if none is shown to exist."""
         if self._may_need_no_moves(x):
             yield self._unmoved(x, [course.share for course in self._at_rest])
         yield from self._solved(x, deadline)
-        if (
-            previous is not None
-            and len(self._shapes) == 1
-            and isinstance(proof := previous.certificate, UncertainTubeCertificate)
-        ):
-            assert proof.plan is not None
-            if (course := proof.plan[0]).moves.shape == self._at_rest[0].moves.shape and len(course.last) == len(
-                self._at_rest[0].last
-            ):
-                yield self._checker.completed(
-                    x, [course._replace(moves=np.vstack([course.moves[1:], 0 * course.moves[:1]]))]
-                )
+        yield from self._shifted(x, previous)
+        found = self._furthest(x - self.centre, deadline)
+        if found is not None and self._program.rules_out(np.append(x - self.centre, 1.0), found[2]):
+            raise InfeasibleError(
+                f"the state is too large for {self._program.tightest(found[2], self.model)} in this tube: about "
+                f"{max(found[0], 0):.4g} times it is feasible; try a longer horizon"
+            )
+        yield from self._solved(x, deadline, again=True)
+
+    def _shifted(self, x: Array, previous: Plan | None) -> Iterator[list[Course]]:
+        """With one gain, the rest of the plan before is feasible wherever that plan's premises held."""
+        proof, rest = None if previous is None else previous.certificate, self._at_rest
+        if len(rest) == 1 and isinstance(proof, UncertainTubeCertificate) and proof.plan is not None:
+            _, _, moves, last = proof.plan[0]
+            if moves.shape == rest[0].moves.shape and last.shape == rest[0].last.shape:
+                yield [Course(x - self.centre, 1.0, np.vstack([moves[1:], 0 * moves[:1]]), last)]
 
     def _may_need_no_moves(self, x: Array) -> bool:
         used = sum(
@@ -148,13 +153,7 @@ class UncertainTube:
                     return plan_of(
                         self.posing, self._nominal(plan), prove, None, None if own is None else self.centre, x
                     )
-            found = self._furthest(x - self.centre, deadline)
-        if found is None or not self._program.rules_out(np.append(x - self.centre, 1.0), found[2]):
-            raise SolverError("the tube's QP is undecided: no solver gave a plan, or a conflict, that passes the check")
-        raise InfeasibleError(
-            f"the state is too large for {self._program.tightest(found[2], self.model)} in this tube: about "
-            f"{max(found[0], 0):.4g} times it is feasible; try a longer horizon"
-        )
+        raise SolverError("the tube's QP is undecided: no solver gave a plan, or a conflict, that passes the check")
 
     def _nominal(self, plan: Sequence[Course]) -> Solved:
         """Return what a plan does to the mean plant, with w at its middle, and the plan's cost."""

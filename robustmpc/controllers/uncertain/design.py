@@ -23,7 +23,7 @@ _FEW_STATES = 4
 #: Above this many, or this many vertices, facets are out of reach.
 MOST_STATES, MOST_VERTICES = 16, 64
 #: Past this many facets, a smaller set with fewer of them serves better than the maximal one.
-_MANY_FACETS = 100
+_MANY_FACETS = 80
 #: The gains after the first pay this many times their cost between them, so they serve only where they are needed.
 _SURCHARGE = 10.0
 _ELSEWHERE = "use RobustMPC, whose ellipsoid has no facets"
@@ -84,7 +84,8 @@ def design(
     for K in designer.gains(far) if given is None else given:
         own = np.vstack([limits @ np.vstack([np.eye(n), K]), far])
         try:
-            shapes.append(_shape(model, K, own[own.any(axis=1)], designer.contraction, units[:n], most))
+            cap = min(most, 2 * _MANY_FACETS) if shapes and given is None else most  # a further gain is a luxury
+            shapes.append(_shape(model, K, own[own.any(axis=1)], units[:n], cap))
         except SolverError:
             if given is not None or not shapes:
                 raise
@@ -103,11 +104,11 @@ def _limits_about_the_centre(model: Model) -> Array:
     return np.hstack([signals.rows, signals.on_move])[signals.limits] / signals.room[:, None]
 
 
-def _shape(model: Model, K: Array, limits: Array, contraction: float, units: Array, most: int) -> Shape:
-    tries, too_many = [(1.0, min(most, _MANY_FACETS)), ((3 + contraction) / 4, most), (1.0, most)], False
-    for rate, cap in tries:
+def _shape(model: Model, K: Array, limits: Array, units: Array, most: int) -> Shape:
+    too_many = False
+    for maximal, cap in ((True, min(most, _MANY_FACETS)), (False, most)):
         try:
-            if (found := directions.facets(model, K, limits, rate, cap)) is not None:
+            if (found := directions.facets(model, K, limits, cap, maximal=maximal)) is not None:
                 return found
         except TooManyFacets:
             too_many = True

@@ -1,5 +1,6 @@
 """A gain's directions: a box where that contracts, or the facets of its invariant set."""
 
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 import numpy as np
@@ -53,17 +54,18 @@ def box(model: Model, K: Array, units: Array) -> Shape | None:
     return _shape(K, Bounds(signals, V, Multipliers(faces, np.take_along_axis(dense, faces, axis=1))))
 
 
-def facets(model: Model, K: Array, limits: Array, rate: float, most: int) -> Shape | None:
+def facets(model: Model, K: Array, limits: Array, most: int, *, maximal: bool) -> Shape | None:
     """Return the shape whose directions bound an invariant set within limits·e ≤ 1.
 
-    A new facet is cut at `rate`: 1 gives the maximal set, and less a smaller one with fewer facets. A gain that cannot
+    Unless the set is to be `maximal`, new facets cut deeper than they must, which leaves far fewer. A gain that cannot
     bear the disturbance alone may still serve beside others, with the directions of no disturbance.
     """
     n, m = model.shape
     motions = np.array(model.motions())
     loops, pushes = motions[:, :, :n] + motions[:, :, n : n + m] @ K, motions[:, :, n + m :]
-    if np.abs(np.linalg.eigvals(loops)).max() >= 1:
+    if (radius := np.abs(np.linalg.eigvals(loops)).max()) >= 1:
         return None
+    rate = 1.0 if maximal else (2 + radius) / 3
     outline = np.vstack([limits @ np.linalg.matrix_power(loops.mean(axis=0), 2**k - 1) for k in range(12)])
     T = round_coordinates(outline, np.ones(len(outline)))
     V = _invariant(model, loops, pushes, limits, T, rate, most)
@@ -92,19 +94,23 @@ def _invariant(
         programs.use(k, needed := programs.reach(rows[k]).value > 1 + _IMPLIED / 2)
         return needed
 
-    for k, row in enumerate(rows):  # the list grows as it is read
-        if not is_needed(k):
+    waiting = [(-np.inf, k) for k in range(len(rows))]  # the deepest cuts first, since they make others needless
+    while waiting:
+        if not is_needed(k := heappop(waiting)[1]):
             continue
         kept.append(k)
-        for image, push in zip(row @ loops, model.disturbance.reach(row @ pushes), strict=True):
-            if programs.reach(image).value + push > 1 + _IMPLIED:
-                if push >= rate:
+        images, taken = rows[k] @ loops, model.disturbance.reach(rows[k] @ pushes)
+        values = np.array([programs.reach(image).value for image in images]) + taken
+        for j in np.argsort(-values)[: np.count_nonzero(values > 1 + _IMPLIED)]:
+            if programs.reach(images[j]).value + taken[j] > 1 + _IMPLIED:
+                if taken[j] >= rate:
                     return None
-                rows.append(image / (rate - push))
+                heappush(waiting, (-values[j], len(rows)))
+                rows.append(images[j] / (rate - taken[j]))
                 programs.add(rows[-1], 1.0)
-        if len(kept) > 1.5 * most:
-            kept = list(filter(is_needed, kept))
-        if (len(kept) > 1.2 * most and len(kept) <= 1.5 * most and k > 3 * most) or len(rows) > 8 * most:
+        if len(kept) > 1.5 * most and len(kept := list(filter(is_needed, kept))) > most:
+            raise TooManyFacets
+        if len(rows) > (4 + 2 * len(loops)) * most:
             raise TooManyFacets
     if len(kept := list(filter(is_needed, kept))) > most:
         raise TooManyFacets

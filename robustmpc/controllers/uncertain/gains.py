@@ -10,9 +10,11 @@ from scipy.linalg import block_diag, eigh
 
 import lmi
 from lmi.arrays import Array, root, symmetrised
-from lmi.errors import InfeasibleError, SolverError
+from lmi.deadline import in_force
+from lmi.errors import SolverError
 from lmi.precise import rounded
 from lmi.riccati import regulator
+from lmi.solving import propose
 from robustmpc.proofs.sections import Model
 
 #: Every state and input costs at least this share of its natural unit, so that each cost is definite.
@@ -26,8 +28,12 @@ _SPEEDS = (0.3, 0.6, 1.0)
 _MOST_PUSHES = 16
 
 
+def _least(problem: lmi.Problem) -> lmi.Solution:
+    return propose(problem, in_force())
+
+
 class Designer:
-    """Works in coordinates z = T⁻¹·e and v = U⁻¹·u, in which the mean plant's least cost is |z|² and a move's is |v|²."""
+    """Works with z = T⁻¹·e and v = U⁻¹·u, in which the mean plant's least cost is |z|² and a move's is |v|²."""
 
     def __init__(self, model: Model, units: Array, limits: Array) -> None:
         """`limits` are rows on (e, u) that may reach 1."""
@@ -59,9 +65,10 @@ class Designer:
         cost = on_z @ S + on_v @ Y
         falls = [lmi.symmetric([S], [A @ S + B @ Y, S], [cost, 0, lmi.I(len(on_z))]) for A, B in self._motions]
         try:
-            found = lmi.solve(lmi.Problem(lmi.trace(P), positive_definite=[*falls, lmi.symmetric([P], [lmi.I(n), S])]))
-        except InfeasibleError:
-            raise InfeasibleError("no gain stabilises all of these plants with one Lyapunov matrix") from None
+            found = _least(lmi.Problem(lmi.trace(P), positive_definite=[*falls, lmi.symmetric([P], [lmi.I(n), S])]))
+        except SolverError:
+            in_force().enforce()
+            raise SolverError("no gain was found that stabilises all of these plants; RobustMPC says why") from None
         return self._gain(found, S, Y), np.linalg.inv(found.value(S))
 
     def _outside(self, gain: Array) -> Array:
@@ -90,7 +97,7 @@ class Designer:
         return np.vstack([np.diag(1 / reach)[~limited[0]], -np.diag(1 / reach)[~limited[1]]])
 
     def gains(self, far: Array) -> Iterator[Array]:
-        """Yield the gain of least cost, that of the largest invariant ellipsoid, and that of the largest one under w."""
+        """Yield the gains of the least cost, of the largest invariant ellipsoid, and of the largest one under w."""
         yield self._outside(self._cheapest[0])
         if not self._limits.any():
             return
@@ -103,7 +110,7 @@ class Designer:
         for trials in choices:
             found = []
             for rate, pushes in trials:
-                with suppress(InfeasibleError, SolverError):
+                with suppress(SolverError):
                     found.append(self._largest_ellipsoid(limits * self._size, rate, pushes / self._size))
             if found:
                 yield self._outside(min(found, key=lambda item: item[0])[1])
@@ -115,7 +122,7 @@ class Designer:
         rules = [lmi.symmetric([S], [row[:, : self._n] @ S + row[:, self._n :] @ Y, lmi.I(1)]) for row in halves]
         rules += [lmi.symmetric([rate * S], [A @ S + B @ Y, rate * S]) for A, B in self._motions]
         rules += [lmi.symmetric([S], [push[None] / (1 - rate), lmi.I(1)]) for push in pushes]
-        found = lmi.solve(lmi.Problem(-lmi.logdet(S), positive_definite=rules))
+        found = _least(lmi.Problem(-lmi.logdet(S), positive_definite=rules))
         return found.objective, self._gain(found, S, Y)
 
     def cost(self, K: Array) -> tuple[Array, Array]:
@@ -127,5 +134,5 @@ class Designer:
         falls = [on_z.T @ P @ on_z + on_c.T @ moves @ on_c - step.T @ P @ step - stage for step in steps]
         # A move is of use for about as many steps as the loop remembers, and so it counts for that much less.
         price = lmi.trace(P) + (1 - self.contraction) * lmi.trace(moves)
-        found, inputs = lmi.solve(lmi.Problem(price, positive_definite=[P, *falls])), np.linalg.inv(self._U)
+        found, inputs = _least(lmi.Problem(price, positive_definite=[P, *falls])), np.linalg.inv(self._U)
         return self._back.T @ found.value(P) @ self._back, inputs.T @ found.value(moves) @ inputs

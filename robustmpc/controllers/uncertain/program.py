@@ -3,7 +3,6 @@
 The solver sees states, moves and limits in the units in which offsets of 1 fill the terminal set.
 """
 
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ MARGIN = 2e-8
 #: "Infeasible" speaks of plans whose unknowns are at most this many times the state, or the terminal set.
 REACH = 1e3
 #: With more facets than this, a section can only be shifted and scaled, which leaves far fewer unknowns.
-_FREE_FACETS = 100
+_FREE_FACETS = 40
 _FURTHEST = 1e6
 
 
@@ -122,17 +121,12 @@ class Program:
         total = sum(max(course.share, 0.0) for course in plan) or 1.0
         return [course._replace(share=np.floor(max(course.share, 0.0) / total * 2**50) / 2**50) for course in plan]
 
-    def proposals(self, e: Array, deadline: Deadline) -> Iterator[list[Course]]:
-        """Yield plans from a distance to the centre, the cheapest to find first."""
-        sums = np.append(e / self.units, 1.0)
-        for margin, solve in (
-            (MARGIN, lambda data: self._qp.solve(data, 1e-10)),
-            (MARGIN / 20, lambda data: self._qp.solve_conic(data, None, deadline)),
-        ):
-            deadline.enforce()
-            found = solve(self._data(sums, margin))
-            if found is not None and found.z is not None and np.isfinite(found.z).all():
-                yield self._plan(found.z)
+    def solve(self, e: Array, deadline: Deadline, *, again: bool = False) -> list[Course] | None:
+        """Propose a plan from a distance to the centre. A second try has another solver, and less of a margin."""
+        deadline.enforce()
+        data = self._data(np.append(e / self.units, 1.0), MARGIN / 20 if again else MARGIN)
+        found = self._qp.solve_conic(data, None, deadline) if again else self._qp.solve(data, 1e-10)
+        return None if found is None or found.z is None or not np.isfinite(found.z).all() else self._plan(found.z)
 
     def furthest(self, fixed: Array, direction: Array, deadline: Deadline) -> tuple[float, list[Course], Result] | None:
         """Return the largest s for which the sums fixed + s·direction seem to have a plan, that plan, and its prices.

@@ -20,8 +20,9 @@ from robustmpc.studies import plots
 from robustmpc.studies.incidents.report import Incident, Order, Path, time_distance
 from robustmpc.systems import arguments
 
-#: The shortest of these that has a plan is used.
+#: The shortest of these is used that has a plan for `_COMFORT` times the delays.
 HORIZONS = (10, 20, 30, 45, 60)
+_COMFORT = 1.3
 #: No delay, and no remedy, is longer than a day.
 _LONGEST = 86_400.0
 
@@ -74,7 +75,7 @@ class Dispatch(ABC):
             warnings.simplefilter("ignore", AccuracyWarning)  # "could be absorbed" claims no more
             largest = self.controller(HORIZONS[-1]).largest_multiple(x) * float(x.max())
         found = Incident("undecided", tuple(late), largest_delay=largest, min_headway=self.min_headway)
-        for horizon in HORIZONS if largest is not None and largest > 0.99 * x.max() else HORIZONS[-1:]:
+        for horizon in self._horizons(x, largest):
             try:
                 plan = (controller := self.controller(horizon)).solve(x)
             except (InfeasibleError, SolverError) as error:
@@ -85,6 +86,14 @@ class Dispatch(ABC):
             found = replace(found, verdict="undecided")
         draw = partial(self._plot, {}, x, HORIZONS[1])
         return replace(found, remedies=tuple(self._remedies(x)), _draw=draw)
+
+    def _horizons(self, x: Array, largest: float | None) -> Iterator[int]:
+        """A horizon that barely has a plan gives drastic orders, so it must have one for a longer delay too."""
+        for horizon in HORIZONS[:-1] if largest is not None and largest > x.max() else ():
+            with suppress(InfeasibleError, SolverError):
+                self.controller(horizon).solve(min(_COMFORT, (1 + largest / x.max()) / 2) * x)
+                yield horizon
+        yield HORIZONS[-1]
 
     def _recovery(self, found: Incident, controller: Any, x: Array, plan: Plan) -> Incident:
         worst, band = self.worst_delays(plan)

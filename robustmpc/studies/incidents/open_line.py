@@ -19,7 +19,7 @@ _BAND = 1.0
 
 
 class OpenDispatch(Dispatch):
-    """Train 1 has just left the last station, train 2 the one before, and so on. The demand stays that of the first stage."""
+    """Train 1 has just left the last station, and train 2 the one before. The demand stays the first stage's."""
 
     premise = "for the present demand and no further disturbance"
 

@@ -115,7 +115,8 @@ class Incident:
             lines += [f"  {remedy}" for remedy in self.remedies]
         if self.least_headway is not None:
             lines.append(
-                f"The least headway is {self.least_headway:.0f} s in simulation, and proved to be {self.min_headway:g} s or more."
+                f"The least headway is {self.least_headway:.0f} s in simulation, "
+                f"and proved to be {self.min_headway:g} s or more."
             )
         if self.largest_delay is not None:
             lines.append(f"A delay of up to {np.floor(self.largest_delay + 0.01):.0f} s could be absorbed.")
@@ -123,18 +124,19 @@ class Incident:
 
     def _recovery(self) -> str:
         typical = "" if self.typical_recovery_steps is None else f", and typically after {self.typical_recovery_steps}"
-        return f"All trains are within {self.band:g} s of the timetable after {self.recovery_steps} stations at worst{typical}."
+        back = f"All trains are within {self.band:g} s of the timetable"
+        return f"{back} after {self.recovery_steps} stations at worst{typical}."
 
 
 def _grouped(orders: Sequence[Order]) -> list[str]:
-    """Many trains get the same small order, which offsets the everyday loss of time. One line tells them all."""
-    kinds = [(order.action, round(order.seconds), round(order.passengers)) for order in orders]
-    usual = max(kinds, key=kinds.count)
-    trains = sorted(order.train for order, kind in zip(orders, kinds, strict=True) if kind == usual)
-    if len(trains) < 4 or not usual[1]:
+    """Most trains get about the same small order, which offsets the everyday loss of time. One line tells them all."""
+    middle = orders[len(orders) // 2]
+    usual = [order for order in orders if order.action == middle.action and abs(order.seconds - middle.seconds) < 0.6]
+    if len(usual) < 4 or not middle.seconds:
         return [str(order) for order in orders]
-    others = [str(order) for order, kind in zip(orders, kinds, strict=True) if kind != usual]
-    return [*others, f"{usual[0]} each of the trains {', '.join(map(str, trains))} by {usual[1]} s"]
+    trains = ", ".join(map(str, sorted(order.train for order in usual)))
+    others = [str(order) for order in orders if order not in usual]
+    return [*others, f"{middle.action} each of the trains {trains} by about {middle.seconds:.1f} s"]
 
 
 def time_distance(runs: Mapping[str, Sequence[Path]], names: Sequence[str]) -> plots.Figure:
