@@ -19,6 +19,7 @@ NAMES = (
     "table",
     "reliability",
     "qp",
+    "qp_direct",
     "tube",
     "uncertain_tube",
     "start_up",

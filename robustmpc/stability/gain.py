@@ -14,13 +14,13 @@ from lmi.errors import SolverError
 from lmi.formulations.data import Specification
 from lmi.formulations.scaling import Coordinates
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.qp.multiples import announced
 from robustmpc.controllers.robust.feasibility import (
     attenuation_workspace,
     is_largest,
     largest_multiple,
     stabilising,
     warn_if_loose,
-    warn_of_at_least,
 )
 from robustmpc.controllers.robust.goals import LeastGamma
 from robustmpc.controllers.robust.specification import require_room, specify
@@ -139,8 +139,7 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
     multiple = None
     if x is not None:
         multiple = largest_multiple(workspace := Workspace(spec, coordinates), x)
-        if not is_largest(workspace, x, multiple):
-            warn_of_at_least(multiple, 4)
+        announced(multiple, is_largest(workspace, x, multiple))
     return GainAnalysis("proved", False, radius, gamma, lower, multiple, certificate)
 
 

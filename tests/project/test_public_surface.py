@@ -25,6 +25,7 @@ from robustmpc.controllers.robust.feasibility import Attenuation
 from robustmpc.controllers.running import Action, Running
 from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
+from robustmpc.studies.incidents.report import Incident, Order
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
 from robustmpc.systems.models import System
@@ -44,6 +45,8 @@ RETURNED = [
     StudyResult,
     System,
     Running,
+    Incident,
+    Order,
     Action,
 ]
 #: Users receive these and never construct them.
@@ -52,6 +55,7 @@ RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
 INTERNAL |= {"recursion", "occupancy"}
 JSON_COMMANDS = [
+    "incident loop-18x14 --set stations=6 --set trains=4 --train 2 --delay 30",
     "solve angular-positioning",
     "solve double-integrator",
     f"verify {SMALL_LOOP}",

@@ -18,6 +18,7 @@ from helpers import SMALL_LOOP
         "simulate guangzhou --steps 2 --controller TR-OT",
         f"simulate {SMALL_LOOP} --steps 2 --runs 2",
         "phases line14",
+        f"incident {SMALL_LOOP.partition(' --gamma')[0]} --train 2 --delay 30 --out report",
         "bench --sizes 6x4 --solvers structured",
     ],
 )

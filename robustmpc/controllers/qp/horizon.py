@@ -13,6 +13,7 @@ from lmi.errors import InfeasibleError, SolverError
 from lmi.exact import Exact
 from lmi.formulations.data import Vertex
 from robustmpc.controllers.qp import condensed, conflict, softening
+from robustmpc.controllers.qp.dense_form import DenseForm
 from robustmpc.controllers.qp.sparse_form import SparseForm
 from robustmpc.proofs.plan import FEASIBILITY, Checker, Given, Prices
 from robustmpc.proofs.stage import Stage, TerminalSet, Window, working_number
@@ -47,6 +48,10 @@ class _Tools:
         return self.floats if working_number(self.floats.n) is np.asarray else self.exact
 
     @cached_property
+    def dense(self) -> DenseForm | None:
+        return DenseForm.of(self.window)
+
+    @cached_property
     def condensed(self) -> condensed.Condensed:
         return condensed.Condensed(self.careful)
 
@@ -62,11 +67,18 @@ class Horizon:
         first_difference: bool,
         terminal_cost: Array | None,
         terminal_set: TerminalSet,
+        *,
+        varies: bool = False,
     ) -> None:
+        """The dense form is not worth building for a window that `varies` from step to step."""
+        self._length, self._varies = length, varies
         self._vertices, self._stage, self._rest = vertices, stage, (first_difference, terminal_cost, terminal_set)
-        self.form = SparseForm(vertices, stage, length, *self._rest)
         self.room = np.tile(stage.room, (length, 1))
         self._tools: dict[tuple[int, ...], _Tools] = {}
+
+    @cached_property
+    def form(self) -> SparseForm:
+        return SparseForm(self._vertices, self._stage, self._length, *self._rest)
 
     def tools(self, stages: tuple[int, ...]) -> _Tools:
         if stages not in self._tools:
@@ -76,6 +88,9 @@ class Horizon:
     def solve(self, given: Given, stages: tuple[int, ...], deadline: Deadline) -> Solved:
         """Return the optimal plan. Raise `InfeasibleError` with the limits in conflict, or `SolverError`."""
         tools = self.tools(stages)
+        with np.errstate(all="ignore"):
+            if not self._varies and tools.dense is not None and (found := tools.dense.solve(given)) is not None:
+                return Solved(*found)
         with np.errstate(all="ignore"), deadline.enforced():
             for checker, states, inputs, prices in self._proposals(tools, given, stages, deadline):
                 if inputs is None:

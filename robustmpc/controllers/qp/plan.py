@@ -86,11 +86,13 @@ def plan_of(
 ) -> Plan:
     """Return a plan in the plant's own signals. A tube's `correction` adds to the input that is applied at `state`."""
     form, (lower, upper) = posing.form, posing.problem.u_bounds
-    state = solved.states[0] if state is None else state
     inputs = np.minimum(np.maximum(form.input(solved.states[:-1], solved.inputs), lower), upper)
     if posing.moves is not None:
         inputs[posing.moves :] = inputs[min(posing.moves, len(inputs)) - 1]
-    u = np.minimum(np.maximum(form.input(state, solved.inputs[0] + correction), lower), upper)
+    if state is None:
+        state, u = solved.states[0], inputs[0].copy()
+    else:
+        u = np.minimum(np.maximum(form.input(state, solved.inputs[0] + correction), lower), upper)
     states, target = solved.states[:, : form.plant.n_x], None if target is None else target[: form.own]
     memory = form.following(state, u)
     return Plan(u, solved.cost, inputs, states, violations or {}, prove, target, state, memory, solved.states[1])

@@ -14,7 +14,6 @@ from lmi.deadline import Deadline
 from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
 from lmi.precise import rounded
 from robustmpc.controllers.qp.chains import chain_lengths
-from robustmpc.controllers.qp.dense_form import DenseForm
 from robustmpc.controllers.qp.horizon import Horizon, Solved
 from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.qp.steady import tracking
@@ -64,7 +63,7 @@ class Planner:
         self._stages = tuple(list(distinct).index(id(vertex)) for vertex in self.window.systems)
         rest = (tube.first_difference, self.window.terminal_cost, self.window.terminal_set)
         self._qp = Horizon(list(distinct.values()), self.window.stage, tube.horizon, *rest)
-        self._dense = DenseForm.of(self.window)
+        _ = self._qp.tools(self._stages).dense
 
     def _window(self) -> Window:
         window, horizon = self.tightening.window(self.tube.lengths), self.tube.horizon
@@ -78,10 +77,8 @@ class Planner:
         return replace(window, systems=(fixed,) * moves + (held,) * (horizon - moves), terminal_set=None)
 
     def _plan(self, given: Given, deadline: Deadline, soft: bool) -> tuple[Solved, dict[str, float]]:
-        with np.errstate(all="ignore"):
-            solved = None if self._dense is None else self._dense.solve(given)
         try:
-            return solved or self._qp.solve(given, self._stages, deadline), {}
+            return self._qp.solve(given, self._stages, deadline), {}
         except InfeasibleError:
             if not soft:
                 raise

@@ -44,12 +44,15 @@ class Regulator:
     @cached_property
     def qp(self) -> Horizon:
         held = [] if self.posing.moves is None else map(self.posing.held, self.vertices)
-        return Horizon((*self.vertices, *held), self.stage, self.horizon, self.first_difference, *self.terminal[:2])
+        rest = (self.stage, self.horizon, self.first_difference, *self.terminal[:2])
+        return Horizon((*self.vertices, *held), *rest, varies=len(self.vertices) > 1)
 
     def stages(self, time: int) -> tuple[int, ...]:
         """Return the place of each coming stage among the QP's vertices."""
-        count, moves = len(self.vertices), self.posing.moves or self.horizon
-        ahead = stages_ahead(count, self.preview, arguments.count("time", time, 0), self.horizon)
+        count, moves, time = len(self.vertices), self.posing.moves or self.horizon, arguments.count("time", time, 0)
+        ahead = (0,) * self.horizon if count == 1 else stages_ahead(count, self.preview, time, self.horizon)
+        if moves == self.horizon:
+            return ahead
         return (*ahead[:moves], *(count + k for k in ahead[moves:]))
 
     def window(self, time: int = 0) -> Window:
@@ -66,7 +69,8 @@ class Regulator:
         self, x: Array, time: int = 0, disturbances: Any = None, soft: bool = False
     ) -> tuple[Solved, dict[str, float]]:
         """Return the plan, and the limits that it breaks."""
-        given, stages, deadline = self.given(x, disturbances), self.stages(time), Deadline(self._seconds)
+        given = Given(x, self.known(disturbances), self.qp.room)
+        stages, deadline = self.stages(time), Deadline(self._seconds)
         try:
             return self.qp.solve(given, stages, deadline), {}
         except InfeasibleError as error:
