@@ -26,6 +26,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false }
             docstring_section_style: list
+            extensions: [docs/own_defaults.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -36,7 +37,7 @@ plugins:
             merge_init_into_class: true
 nav:
   - Start: index.md
-  - Learn: [tutorial-robust.md, tutorial-qp.md, tutorial-process.md, tutorial-line.md, examples.md, notation.md]
+  - Learn: [tutorial-robust.md, tutorial-qp.md, tutorial-process.md, tutorial-compare.md, tutorial-line.md, examples.md, notation.md]
   - Use: [own-system.md, solve.md, verify.md, disturbances.md, own-lmis.md, own-line.md, benchmark.md]
   - Look up: [guarantees.md, cases.md, commands.md, api.md, compatibility.md]
   - Inside: [solver.md, performance.md, architecture.md]

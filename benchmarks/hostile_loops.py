@@ -84,7 +84,7 @@ def draw(rng: np.random.Generator, kind: Any = None, shape: str | None = None) -
     else:
         options["horizon"] = int(rng.integers(2, 10)) + max(delays)
         if sometimes():
-            row = {"x": rng.normal(size=(1, n)) / units, "u": rng.normal(size=(1, m))}
+            row: dict[str, Any] = {"x": rng.normal(size=(1, n)) / units, "u": rng.normal(size=(1, m))}
             options["constraints"] = [rm.Constraint(**row, upper=rng.uniform(2, 4))]
     if kind is rm.QPMPC:
         options |= {"terminal_cost": "auto", "terminal_set": str(rng.choice(["auto", "auto", "origin", "ellipsoid"]))}

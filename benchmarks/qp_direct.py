@@ -120,13 +120,18 @@ def _loops(steps: int) -> list[list[str]]:
     column = rm.LinearSystem.from_transfer(
         control.tf(gains[:, :, None], [[[t, 1] for t in row] for row in lags]), 4, dead
     )
-    options = {"rate_weight": np.square([1e-4, 6e-4, 1.5e-3]), "u_bounds": (-1, 0.5), "rate_bounds": (-0.05, 0.05)}
+    options: dict[str, Any] = {
+        "rate_weight": np.square([1e-4, 6e-4, 1.5e-3]),
+        "u_bounds": (-1, 0.5),
+        "rate_bounds": (-0.05, 0.05),
+    }
     fractionator = rm.QPMPC(
         column, np.square([0.0107, 0.004, 0.0008]), 0, 24, tracked=column.C, set_point=[0.2] * 3, **options
     )
     rates = [[0, 1, 0, 0, 0], [0, 0, -0.981, 0, 1], [0, 0, 0, 1, 0], [0, 0, 10.79, 0, -1], [0] * 5]
     A, B = np.hsplit(expm(0.01 * np.array(rates))[:4], [4])
-    pole, goal = rm.LinearSystem(A, B, B), {"set_point": [1, 0, 0, 0], "u_bounds": (-5, 5), "x_bounds": (-2, 2)}
+    pole = rm.LinearSystem(A, B, B)
+    goal: dict[str, Any] = {"set_point": [1, 0, 0, 0], "u_bounds": (-5, 5), "x_bounds": (-2, 2)}
     return [
         _loop_row("The fractionator, tracking", fractionator, np.zeros(column.n_x), steps // 4),
         _loop_row("A cart-pole, tracking", rm.QPMPC(pole, 1, 0.1, 100, **goal), np.zeros(4), 2 * steps),

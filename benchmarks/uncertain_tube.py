@@ -5,12 +5,14 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 import robustmpc as rm
 from lmi.arrays import Array
+from lmi.deadline import NEVER
+from lmi.formulations.data import Bound, Vertex
 from robustmpc.files.output import markdown_text
 from robustmpc.metro import LoopLine
+from robustmpc.systems.maximal import maximal_set, reach_along
 
 _A, _B = np.array([[1, 0.15], [0.1, 1]]), np.array([[0.1], [1.1]])
 #: Stations, trains and the γ of Li et al. (2016).
@@ -60,25 +62,16 @@ PLANTS = {
 }
 
 
-def maximal_set(plant: Plant) -> ConvexHull:
-    """Return the states from which some input keeps every plant within the limits for ever, by shrinking the box."""
-    box = np.vstack([np.diag(sign / np.append(plant.x, plant.u)) for sign in (1, -1)])
-    faces, area = box[box[:, 2] == 0, :2], np.inf
-    while True:
-        room = 1 - plant.w * np.abs(faces @ plant.Bw).sum(axis=1, keepdims=True)
-        rows = np.vstack([box, *(faces @ np.hstack(pair) / room for pair in plant.vertices)])
-        corners = HalfspaceIntersection(np.column_stack([rows, -np.ones(len(rows))]), np.zeros(3)).intersections
-        hull = ConvexHull(corners[:, :2].round(11))
-        if hull.volume > area * (1 - 1e-9):
-            return hull
-        faces, area = hull.equations[:, :2] / -hull.equations[:, 2:], hull.volume
+def maximal(plant: Plant) -> Array:
+    plants, w = [Vertex(*pair, plant.Bw) for pair in plant.vertices], np.full(plant.Bw.shape[1], plant.w)
+    return maximal_set(plants, Bound(0 * w, w), np.array([-plant.x, plant.x]), np.array([[-plant.u], [plant.u]]), NEVER)
 
 
 def share(controller: Any, plant: Plant, rays: int) -> float:
     """Return the share of the maximal set's area on which a controller is feasible. Both sets are symmetric."""
-    angles, faces = np.pi * (np.arange(rays) + 0.5) / rays, maximal_set(plant).equations
+    angles = np.pi * (np.arange(rays) + 0.5) / rays
     ways = np.column_stack([np.cos(angles), np.sin(angles)]) * plant.x
-    most = 1 / (ways @ faces[:, :2].T / -faces[:, 2]).max(axis=1)
+    most = reach_along(maximal(plant), np.zeros(2), ways)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         reached = np.minimum([controller.largest_multiple(way) for way in ways], most)

@@ -15,15 +15,19 @@ if TYPE_CHECKING:
     from robustmpc.controllers.robust.step import Step
     from robustmpc.controllers.robust.table import EllipsoidTable
     from robustmpc.controllers.tube.controller import TubeMPC
+    from robustmpc.files.c_header import export_c
     from robustmpc.files.certificates import load_certificate, load_table, save
     from robustmpc.problem.limits import Constraint
     from robustmpc.proofs.certificate import Certificate
     from robustmpc.proofs.report import Report
     from robustmpc.stability.gain import analyse_gain
     from robustmpc.stability.verify import verify_stability
+    from robustmpc.studies.comparison import compare
     from robustmpc.studies.phases import traffic_phases
+    from robustmpc.studies.regions import plot_region
     from robustmpc.studies.set_plots import plot_set
     from robustmpc.studies.simulation import simulate
+    from robustmpc.systems.labels import Math
     from robustmpc.systems.models import (
         Channel,
         LinearSystem,
@@ -37,6 +41,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "lmi.errors": "Error InfeasibleError InputError SolverError",
     "robustmpc.cases.incident": "incident",
+    "robustmpc.studies.comparison": "compare",
+    "robustmpc.studies.regions": "plot_region",
+    "robustmpc.files.c_header": "export_c",
+    "robustmpc.systems.labels": "Math",
     "robustmpc.cases.loading": "load_case",
     "robustmpc.cases.study": "run_study",
     "robustmpc.controllers.qp.controller": "QPMPC",
@@ -70,6 +78,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "LinearSystem",
+    "Math",
     "NormBoundedSystem",
     "Polytope",
     "PolytopicSystem",
@@ -81,11 +90,14 @@ __all__ = [
     "TubeMPC",
     "analyse_gain",
     "closed_loop",
+    "compare",
+    "export_c",
     "incident",
     "load_case",
     "load_certificate",
     "load_table",
     "min_attenuation",
+    "plot_region",
     "plot_set",
     "run_study",
     "save",

@@ -42,7 +42,7 @@ class _Fit:
         for _ in range(_REWEIGHTINGS):
             weighted = design.T * weights
             normal = sparse.csc_array(weighted @ design + _RIDGE * sparse.eye_array(self.count))
-            found -= spsolve(normal, weighted @ (logarithms + design @ found))
+            found -= spsolve(normal, weighted @ (logarithms + design @ found), permc_spec="MMD_AT_PLUS_A")
             # An entry far below the others is as good as zero, and must not pull at the scales.
             weights = 1 / (1 + np.minimum(logarithms + design @ found, 0) ** 2)
         return np.exp(np.clip(found, -150, 150))

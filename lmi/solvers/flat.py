@@ -11,6 +11,8 @@ from lmi.blocks import BlockMatrix
 from lmi.expressions import Expression, Matrix, Symmetric, Term
 from lmi.problem import Problem
 
+_SMALL = 100_000
+
 
 def _term_coefficients(problem: Problem, term: Term) -> sparse.csr_array:
     variable, width = term.variable, term.right.shape[1]
@@ -27,9 +29,29 @@ def _term_coefficients(problem: Problem, term: Term) -> sparse.csr_array:
     return sparse.kron(sparse.csr_array(term.left), sparse.csr_array(term.right), format="csr") @ spread
 
 
+def _small_coefficients(problem: Problem, matrix: Expression) -> sparse.csr_array:
+    """The same in dense arrays, since a sparse operation costs a small problem far more than its arithmetic."""
+    total = np.zeros((*matrix.constant.shape, problem.size))
+    for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
+        variable, left, right = term.variable, term.left[:, None], term.right[None]
+        if term.picks is not None:
+            part = (left * right) @ np.eye(variable.size)[term.picks]
+        else:
+            assert isinstance(variable, Matrix | Symmetric)
+            i, j = variable.pattern
+            part = left[:, :, i] * right[:, :, j]
+            if isinstance(variable, Symmetric):
+                part += left[:, :, j] * right[:, :, i]
+        total[:, :, problem.slices[variable]] += part.swapaxes(0, 1) if term.transposed else part
+    total = total + total.swapaxes(0, 1) if isinstance(matrix, BlockMatrix) else total
+    return sparse.csr_array(total.reshape(-1, problem.size))
+
+
 def coefficients(problem: Problem, matrix: Expression) -> sparse.csr_array:
     """Return the sparse matrix that maps the free entries to the flattened linear part of a matrix."""
     rows, columns = matrix.constant.shape
+    if rows * columns * problem.size <= _SMALL:
+        return _small_coefficients(problem, matrix)
     total, flipped = sparse.csr_array((rows * columns, problem.size)), np.arange(rows * columns).reshape(columns, rows)
     for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
         part = _term_coefficients(problem, term)

@@ -43,9 +43,9 @@ class StudyResult:
     _study: Study = field(repr=False)
     _description: str = field(repr=False)
 
-    def plot(self) -> plots.Figure:
-        """Return a Matplotlib figure of the headline metrics, with their confidence intervals."""
-        return self._study.figure(self.summaries)
+    def plot(self, *, ax: Any = None) -> plots.Figure:
+        """Return a Matplotlib figure of the headline metrics, with their intervals. `ax` may have an Axes for each."""
+        return self._study.figure(self.summaries, ax)
 
 
 class FinishedStudy(StudyResult):

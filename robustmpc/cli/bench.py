@@ -10,7 +10,8 @@ from typer import Argument, Option
 
 from lmi.errors import InputError
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table, working
+from robustmpc.cli.printing import show_json, show_table
+from robustmpc.controllers.progress import working
 
 if TYPE_CHECKING:
     from robustmpc.timing.benchmark import Benchmark

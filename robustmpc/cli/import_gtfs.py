@@ -7,7 +7,8 @@ from typer import Argument, Option
 
 from lmi.errors import InputError
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, working
+from robustmpc.cli.printing import show_json
+from robustmpc.controllers.progress import working
 
 
 def import_gtfs(

@@ -5,7 +5,8 @@ from typing import Annotated
 from typer import Argument
 
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table, working
+from robustmpc.cli.printing import show_json, show_table
+from robustmpc.controllers.progress import working
 
 _COLUMNS = ("trains", "phase", "headway", "frequency", "dwell", "platform_dwell", "separation", "headway_variance")
 

@@ -1,9 +1,7 @@
 """Terminal output. Nothing here interprets markup, so users' text stays text."""
 
 import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 #: Progress is shown only for work that has taken this many seconds.
@@ -29,7 +27,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    from robustmpc.files.output import printable
+    from robustmpc.systems.labels import printable
 
     table = Table(box=None, pad_edge=False, header_style="bold")
     for title in header:
@@ -44,31 +42,3 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def vector(values: Any) -> str:
     return " ".join(f"{value + 0.0:.5g}" for value in values)
-
-
-@contextmanager
-def working(activity: str) -> Iterator[Callable[[int, int], None]]:
-    """On a terminal, show that long work goes on. The function that is yielded takes the count done, and the total."""
-    if not sys.stderr.isatty():
-        yield lambda *_: None
-        return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (
-        progress.SpinnerColumn(),
-        progress.TextColumn(activity),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-    )
-    times = (progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
-    bar = progress.Progress(*columns, *times, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    job, timer = bar.add_task("", total=None), threading.Timer(_PATIENCE, bar.start)
-    timer.start()
-    try:
-        yield lambda done, total: bar.update(job, completed=done, total=total)
-    finally:
-        timer.cancel()
-        timer.join()
-        if bar.live.is_started:
-            bar.stop()

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table, working
+from robustmpc.cli.printing import show_json, show_table
+from robustmpc.controllers.progress import working
 
 if TYPE_CHECKING:
     from robustmpc.studies.monte_carlo import Study, Summary
@@ -101,11 +102,12 @@ def _axes(sweeps: list[str]) -> dict[str, list[Any]]:
 
 
 def _show(summaries: Sequence["Summary"], study: "Study") -> None:
-    def cell(summary: "Summary", name: str) -> str:
-        mean, ends = summary.metrics[name], summary.confidence_intervals[name]
-        return f"{mean:.5g}" + ("" if ends is None else f" ± {ends[1] - mean:.2g}")
+    from robustmpc.studies.monte_carlo import shown
 
-    rows = [[name.replace("_", " "), *(cell(summary, name) for summary in summaries)] for name in summaries[0].metrics]
+    rows = [
+        [name.replace("_", " "), *(shown(s.metrics[name], s.confidence_intervals[name]) for s in summaries)]
+        for name in summaries[0].metrics
+    ]
     headline = study.points[0][1].headline[0].replace("_", " ")
     rows.append(
         [f"{headline} below baseline", *("" if s.reduction is None else f"{s.reduction:.1%}" for s in summaries)]

@@ -3,7 +3,8 @@
 from typing import Any
 
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table, vector, working
+from robustmpc.cli.printing import show_json, show_table, vector
+from robustmpc.controllers.progress import working
 
 
 def solve(

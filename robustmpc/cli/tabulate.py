@@ -6,7 +6,8 @@ from typer import Option
 
 from lmi.errors import InputError
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, show_table, working
+from robustmpc.cli.printing import show_json, show_table
+from robustmpc.controllers.progress import working
 
 
 def tabulate(
@@ -21,10 +22,10 @@ def tabulate(
     force: o.Force = False,
     json: o.Json = False,
 ) -> None:
-    """Build an offline table of nested ellipsoids along the case's state, for `simulate --table`."""
+    """Build an offline table of nested ellipsoids along the case's state. --out saves it: as C, for a .h file."""
     from robustmpc.controllers.robust.controller import RobustMPC, default_table
     from robustmpc.controllers.robust.table import MAX_ENTRIES
-    from robustmpc.files import certificates, output
+    from robustmpc.files import c_header, certificates, output
     from robustmpc.systems import arguments
 
     loaded = o.changed_case(case, set_, state=state, gamma=gamma, uncertainty=uncertainty, solver=solver)
@@ -33,7 +34,9 @@ def tabulate(
         if not isinstance(mpc := loaded.build(), RobustMPC):
             raise InputError("tabulate needs a robust-MPC case")
         table = default_table(mpc, loaded.initial_state(), arguments.count("entries", entries, 1, MAX_ENTRIES))
-    if out:
+    if out and out.suffix.lower() == ".h":
+        c_header.export_c(table, out, overwrite=force)
+    elif out:
         certificates.save(table, out, overwrite=force)
     bounds = [certificate.design.level for certificate in table.certificates]
     if json:

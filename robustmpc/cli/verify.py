@@ -8,7 +8,8 @@ from typer import Argument, Exit, Option
 
 from lmi.errors import InfeasibleError, InputError
 from robustmpc.cli import options as o
-from robustmpc.cli.printing import show_json, working
+from robustmpc.cli.printing import show_json
+from robustmpc.controllers.progress import working
 
 
 def verify(

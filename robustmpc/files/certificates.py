@@ -12,9 +12,19 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Design, DualPoint, Limit, Specification
+from robustmpc.controllers.qp.plan import Plan
 from robustmpc.controllers.robust.specification import require_room
+from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
-from robustmpc.files import output, qp_certificates, systems, text, tube_certificates, uncertain_certificates
+from robustmpc.files import (
+    output,
+    qp_certificates,
+    systems,
+    table_memory,
+    text,
+    tube_certificates,
+    uncertain_certificates,
+)
 from robustmpc.files.fields import Fields, as_object, objects, read_bound, sides
 from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
@@ -32,7 +42,7 @@ _READERS = {"qp": qp_certificates.read, "tube": tube_certificates.read, "uncerta
 
 
 def save(
-    item: AnyCertificate | Report | EllipsoidTable,
+    item: AnyCertificate | Step | Plan | Report | EllipsoidTable,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -41,12 +51,13 @@ def save(
 
     Parameters
     ----------
-    item : certificate, Report or EllipsoidTable
-        The `certificate` of a step, a plan or a report, or the report itself.
+    item : Step, Plan, Report, certificate or EllipsoidTable
+        Of a step, a plan or a report, its `certificate` is written.
     path : str or path
     overwrite : bool
         Replace an existing file.
     """
+    item = item.certificate if isinstance(item, Step | Plan) else item
     if isinstance(item, Report):
         if item.certificate is None:
             raise InputError(f"this report is {item.verdict!r} and has no certificate to save")
@@ -63,8 +74,11 @@ def save(
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
+        content |= table_memory.content(item.form)
     else:
-        raise InputError(f"item must be a certificate, a report or an EllipsoidTable, found {type(item).__name__}")
+        raise InputError(
+            f"item must be a step, a plan, a report, a certificate or an EllipsoidTable, found {type(item).__name__}"
+        )
     written = output.json_text({"format": FORMAT, **content})
     if len(written) > MAX_BYTES:
         raise InputError(
@@ -133,7 +147,7 @@ def _read(path: Path, content: str) -> AnyCertificate | EllipsoidTable:
             return _with_bound(data, _read_entry(data, spec))
         entries = objects(data, "entries")
         arguments.count("the number of entries", len(entries), 1, MAX_ENTRIES)
-        return EllipsoidTable([_read_entry(entry, spec) for entry in entries])
+        return EllipsoidTable([_read_entry(entry, spec) for entry in entries], table_memory.read(data, spec))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

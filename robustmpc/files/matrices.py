@@ -91,7 +91,7 @@ def _variables(stream: io.BytesIO) -> dict[str, tuple[float, io.BytesIO]]:
     """Return each variable's size in bytes, and a MAT file that holds it. An object must not spoil the others."""
     from scipy.io import loadmat, matlab, whosmat
 
-    found = {}
+    found: dict[str, tuple[float, io.BytesIO]] = {}
     for part in _split(stream.getvalue()) if matlab.matfile_version(stream)[0] == 1 else [stream]:
         try:
             found |= {name: (8.0 * float(np.prod(shape, dtype=float)), part) for name, shape, _ in whosmat(part)}

@@ -14,12 +14,13 @@ import numpy as np
 from lmi.writing import require_free as require_free
 from lmi.writing import write as write
 from robustmpc.files.fonts import with_fonts
+from robustmpc.systems.labels import Math, printable
 
 #: A spreadsheet would run a CSV cell that begins with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_CONTROLS = re.compile(r"\x1b\[[\d;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
 _LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "α": r"$\alpha$", "γ": r"$\gamma$", "×": r"$\times$"}
+_LATEX |= {"±": r"$\pm$"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
@@ -65,11 +66,6 @@ def _csv_cell(value: Any) -> Any:
     return "'" + value if value.lstrip("'").startswith(FORMULA_STARTS) else value
 
 
-def printable(text: str) -> str:
-    """Return text without a terminal's escape sequences and control characters. Tabs and line ends stay."""
-    return _CONTROLS.sub("", text)
-
-
 def xlsx(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
     """Return a workbook of one sheet, in which no text is a formula."""
     import openpyxl
@@ -99,10 +95,14 @@ def markdown_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def _latex(cell: str) -> str:
+    parts = re.split(r"(\$[^$]+\$)", printable(cell)) if isinstance(cell, Math) else [" ".join(printable(cell).split())]
+    parts[::2] = [part.translate(str.maketrans(_LATEX)) for part in parts[::2]]
+    return "".join(["{}", *parts] if cell.startswith("*") else parts)  # a star would join the end of the row before
+
+
 def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    first, *rest = (
-        " & ".join(printable(cell).translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in (header, *rows)
-    )
+    first, *rest = (" & ".join(_latex(cell) for cell in row) + r" \\" for row in (header, *rows))
     lines = [
         rf"\begin{{tabular}}{{{'r' * len(header)}}}",
         r"\hline",

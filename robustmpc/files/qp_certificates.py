@@ -91,12 +91,14 @@ def _stage(data: Fields, weights: Fields, n: int, m: int, n_w: int) -> Stage:
     now, ahead, difference = (
         arguments.weight(f"weights.{key}", weights[key], n) for key in ("now", "ahead", "difference")
     )
+    lower, upper = arguments.bounds("u_bounds", sides(as_object(data["u_bounds"], "u_bounds")), m, around_zero=False)
     return Stage(
         now,
         ahead,
         arguments.weight("weights.R", weights["R"], m, definite=True),
         difference,
-        *arguments.bounds("u_bounds", sides(as_object(data["u_bounds"], "u_bounds")), m, around_zero=False),
+        lower,
+        upper,
         *read_limits(data, 2 * n + m + n_w),
     )
 

@@ -56,7 +56,7 @@ class HeadwayLine:
         self.names = station_names(names, self.stations)
 
     def system(self) -> LinearSystem:
-        """Return (15), with a disturbance that adds to the input."""
+        """Return the line as a system, with a disturbance that adds to the input."""
         blocks = []
         for rate, share in zip(self.arrival_rate, self.alighting_share, strict=True):  # (14)
             second = np.array([[1.0], [rate]]) / (1 - self.delay_rate)
@@ -64,7 +64,7 @@ class HeadwayLine:
         return LinearSystem(*chain(blocks))
 
     def controller(self, *, horizon: int = 5, Q: Any = 1.0, R: Any = 1.0, **options: Any) -> QPMPC:
-        """Return the QP-MPC (27) to (33).
+        """Return the QP-MPC, with the limits on headways, loads and inputs.
 
         Parameters
         ----------

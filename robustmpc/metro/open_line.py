@@ -69,14 +69,14 @@ class OpenLine:
         self.names = station_names(names, self.stations)
 
     def system(self) -> LinearSystem | TimeVaryingSystem:
-        """Return (16). Where the rates vary, a controller holds the present ones over its horizon."""
+        """Return the line as a system. Where the rates vary, a controller holds the present ones over its horizon."""
         stages = [self._stage(rates) for rates in self.arrival_rate]
         return LinearSystem(*stages[0]) if len(stages) == 1 else TimeVaryingSystem(stages, preview=False)
 
     def controller(
         self, *, horizon: int = 3, Q: Any = 0.1, headway_weight: float = 0.1, R: Any = 0.1, **options: Any
     ) -> QPMPC:
-        """Return the QP-MPC (26), with the headway, load and input limits.
+        """Return the QP-MPC (26) of Li et al. (2017), with the headway, load and input limits.
 
         Parameters
         ----------

@@ -58,7 +58,7 @@ class SegmentLine:
         self.boarding_rate = arguments.number("boarding_rate", boarding_rate)
 
     def free_headway(self, trains: int) -> float:
-        """Return the headway with no passengers, from (20).
+        """Return the headway with no passengers, from (20) of Farhi (2019).
 
         Parameters
         ----------
@@ -71,7 +71,7 @@ class SegmentLine:
         return max(self._regimes(trains).values())
 
     def phase(self, trains: int) -> str:
-        """Return the traffic phase of (20): "free flow", "capacity" or "congestion".
+        """Return the traffic phase: "free flow", "capacity" or "congestion".
 
         Parameters
         ----------
@@ -85,7 +85,7 @@ class SegmentLine:
         return max(regimes, key=lambda name: regimes[name])
 
     def headway(self, trains: int, demand: Any = 0.0, *, delta: Any = None) -> float:
-        """Return the exact long-run headway under the dwell control (9).
+        """Return the exact long-run headway under the dwell control (9) of Farhi (2019).
 
         Parameters
         ----------

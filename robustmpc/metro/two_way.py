@@ -130,7 +130,7 @@ class TwoWayLine:
         return other
 
     def system(self) -> LinearSystem:
-        """Return (5) as deviations from the timetable."""
+        """Return the line as a system, in deviations from the timetable: (5) of Jin et al. (2022)."""
         B = np.hstack([np.eye(self.stations)[:, 1:], np.eye(self.stations)])
         return LinearSystem(np.eye(self.stations, k=-1), B, B)
 
@@ -147,7 +147,7 @@ class TwoWayLine:
         time_limit: float | None = 60.0,
         **options: Any,
     ) -> QPMPC | OverlapMPC:
-        """Return a regulator under the limits (15).
+        """Return a regulator under the limits (15) of Jin et al. (2022).
 
         Parameters
         ----------

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lmi.arrays import Array
+from robustmpc.systems.readable import Readable, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,8 @@ class Condition:
         return f"{label}: {status}{margin}{'. ' + self.detail if self.detail else ''}{witness}"
 
 
-@dataclass(frozen=True, eq=False)
-class Report:
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Readable):
     """Conditions and their verdict. ``report["name"]`` is the condition of that name.
 
     Attributes
@@ -78,3 +79,9 @@ class Report:
     def __str__(self) -> str:
         unstable = "; the loop is shown to be unstable" if self.unstable else ""
         return "\n".join([f"{self.verdict}{unstable}", *(f"  {condition}" for condition in self.conditions)])
+
+    __repr__ = __str__
+
+    def _summary(self) -> tuple[str, Rows]:
+        rows = [[c.name, str(c).removeprefix(c.name).lstrip(": ")] for c in self.conditions]
+        return str(self).partition("\n")[0], rows

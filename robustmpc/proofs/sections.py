@@ -54,7 +54,7 @@ class Model:
     @cached_property
     def on_next_alone(self) -> Array:
         n, m = self.shape
-        return ~np.delete(self.rows, np.s_[n + m : 2 * n + m], axis=1).any(axis=1)
+        return np.count_nonzero(np.delete(self.rows, np.s_[n + m : 2 * n + m], axis=1), axis=1) == 0
 
     @cached_property
     def limit_of(self) -> Array:

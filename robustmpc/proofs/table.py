@@ -32,6 +32,8 @@ def difference(first: Specification, second: Specification) -> str | None:
             "weights": [spec.Q, spec.R],
             "gamma": [] if spec.gamma is None else [spec.gamma, spec.Cz, 0 if spec.Dz is None else spec.Dz],
             "kind of controller": [spec.disturbance is None, spec.free_move],
+            "disturbance": [] if spec.disturbance is None else list(vars(spec.disturbance).values()),
+            "integrators": [] if spec.drift is None else [spec.drift],
         }
 
     for (name, own), other in zip(parts(first).items(), parts(second).values(), strict=True):

@@ -9,7 +9,7 @@ from typing import Any
 from lmi.errors import InputError
 from robustmpc.files import output
 from robustmpc.studies import trajectory
-from robustmpc.studies.monte_carlo import Outcome, Study, Summary, Task
+from robustmpc.studies.monte_carlo import Outcome, Study, Summary, Task, shown
 
 FORMAT = 1
 JOURNAL, SUMMARY = "runs.jsonl", "summary.json"
@@ -24,7 +24,7 @@ class StudyFolder:
         self.finished: dict[Task, Outcome] = {}
         self._lines: list[str] | None = [self._header]
         if overwrite or not self._journal.is_file():
-            taken = [path for pattern in ("*.csv", "*.png") for path in folder.glob(pattern)]
+            taken = [path for pattern in ("*.csv", "*.png", "summary.tex") for path in folder.glob(pattern)]
             output.require_free([folder / SUMMARY, self._journal, *taken], overwrite)
             return
         output.require_free([folder / SUMMARY], False)
@@ -61,6 +61,9 @@ class StudyFolder:
         def values(parameters: dict[str, Any]) -> list[Any]:
             return [json.dumps(value) if isinstance(value, list) else value for value in parameters.values()]
 
+        def figures_of(summary: Summary) -> list[str]:
+            return [shown(summary.metrics[name], summary.confidence_intervals[name]) for name in metrics]
+
         runs = [
             [*values(study.points[t.point][0]), t.controller, t.run, *outcomes[t].metrics.values()]
             for t in sorted(outcomes)
@@ -79,6 +82,10 @@ class StudyFolder:
         files: dict[str, str | bytes] = {
             "runs.csv": output.csv_text([*swept, "controller", "run", *metrics], runs),
             "summary.csv": output.csv_text([*swept, "controller", "metric", "mean", "low", "high"], means),
+            "summary.tex": output.latex_text(
+                [*swept, "controller", *(name.replace("_", " ") for name in metrics)],
+                [[*map(str, values(s.parameters)), s.controller, *figures_of(s)] for s in summaries],
+            ),
         }
         first = {name: run for name in study.controllers if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
         for name, run in first.items():

@@ -166,10 +166,10 @@ class Study:
             "remarks": list(experiment.remarks),
         }
 
-    def figure(self, summaries: Sequence[Summary]) -> plots.Figure:
+    def figure(self, summaries: Sequence[Summary], ax: Any = None) -> plots.Figure:
         """Plot the headline metrics with their confidence intervals."""
         metrics = self.points[0][1].headline
-        figure, axes = plots.grid(len(metrics), f"Means of {self.runs} runs, with {CONFIDENCE:.0%} intervals")
+        figure, axes = plots.grid(len(metrics), f"Means of {self.runs} runs, with {CONFIDENCE:.0%} intervals", ax=ax)
         labels = [plots.plain(", ".join(map(str, parameters.values()))) for parameters, _ in self.points]
         shown = range(0, len(labels), 1 + len(labels) // 25)
         crowded = len(shown) * max(map(len, labels)) > 48
@@ -194,6 +194,11 @@ def default_workers(tasks: int) -> int:
     from joblib import cpu_count
 
     return int(cpu_count())
+
+
+def shown(mean: float, ends: tuple[float, float] | None, scale: float = 1.0) -> str:
+    """Return a mean with its interval, for a table."""
+    return f"{scale * mean:.5g}" + ("" if ends is None else f" ± {scale * (ends[1] - mean):.2g}")
 
 
 def interval(values: np.ndarray) -> tuple[float, float] | None:

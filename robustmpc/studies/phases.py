@@ -50,9 +50,9 @@ class Phases:
     fleet_range: tuple[int, int] | None
     best_fleet: int
 
-    def plot(self) -> plots.Figure:
-        """Return a Matplotlib figure of the diagrams, with the phases and the best fleet marked."""
-        return figure([self])
+    def plot(self, *, ax: Any = None) -> plots.Figure:
+        """Return a Matplotlib figure of the diagrams, with the phases marked. `ax` may have an Axes for each."""
+        return figure([self], ax)
 
 
 def traffic_phases(line: SegmentLine, demand: Any = 0.0) -> Phases:
@@ -93,7 +93,7 @@ def traffic_phases(line: SegmentLine, demand: Any = 0.0) -> Phases:
     )
 
 
-def figure(diagrams: Sequence[Phases]) -> plots.Figure:
+def figure(diagrams: Sequence[Phases], ax: Any = None) -> plots.Figure:
     """Plot one curve per demand."""
     panels = {
         "headway": "headway (s)",
@@ -101,7 +101,7 @@ def figure(diagrams: Sequence[Phases]) -> plots.Figure:
         "dwell": "mean dwell at all nodes (s)",
         "platform_dwell": "mean dwell at platforms (s)",
     }
-    drawn, axes = plots.grid(len(panels), "Traffic phases, by demand in passengers per second", sharex=True)
+    drawn, axes = plots.grid(len(panels), "Traffic phases, by demand in passengers per second", sharex=True, ax=ax)
     for axis, (name, label) in zip(axes, panels.items(), strict=True):
         for k, diagram in enumerate(diagrams):
             axis.plot(diagram.trains, getattr(diagram, name), label=f"λ = {np.mean(diagram.demand):g}", zorder=20 - k)

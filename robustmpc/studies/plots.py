@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.errors import InputError
 from robustmpc.files.fonts import with_fonts
 from robustmpc.files.output import png
+from robustmpc.systems.labels import Math, printable
 
 Figure = Any
 #: The time from one departure to the next in timetable plots, where a case gives no run times. It changes no result.
@@ -17,8 +19,17 @@ DEFAULT_TRAVEL = 120.0
 
 
 def plain(text: str) -> str:
-    """Return users' text in a form that Matplotlib shows as it is, and never as mathematics."""
-    return text.replace("$", r"\$")
+    """Return users' text in a form that Matplotlib shows as it is, unless it is `Math`."""
+    if not isinstance(text, Math):
+        shown = printable(str(text)).replace("$", r"\$")
+        return f" {shown}" if shown.startswith("_") else shown  # a legend would leave it out
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        raise InputError(f"the label {text!r} is not mathematics that Matplotlib can draw") from None
+    return text
 
 
 @cache
@@ -43,8 +54,15 @@ def _figure_type() -> Any:
     return ShownFigure
 
 
-def grid(count: int, title: str, columns: int = 2, height: float = 2.7, **options: Any) -> tuple[Figure, list[Any]]:
-    """Return a figure with this many panels."""
+def grid(
+    count: int, title: str, columns: int = 2, height: float = 2.7, ax: Any = None, **options: Any
+) -> tuple[Figure, list[Any]]:
+    """Return a figure with this many panels: a new one, or that of the user's own axes."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != count or not all(hasattr(axis, "get_legend_handles_labels") for axis in axes):
+            raise InputError(f"ax must be {count} Axes, one for each panel, found {len(axes)}; or ask for fewer panels")
+        return axes[0].figure, axes
     columns = min(columns, count)
     rows = ceil(count / columns)
     figure = _figure_type()(
@@ -64,7 +82,9 @@ def grid(count: int, title: str, columns: int = 2, height: float = 2.7, **option
 def legend(figure: Figure, *axes: Any) -> Figure:
     """Put the legend of some panels under the whole figure, and return the figure."""
     entries = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
-    if entries:
+    if entries and not isinstance(figure, _figure_type()):  # the user's own figure keeps its layout
+        axes[0].legend(entries.values(), entries)
+    elif entries:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
     return with_fonts(figure)
 

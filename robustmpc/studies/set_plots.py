@@ -31,7 +31,9 @@ _UNBOUNDED = 1e4
 _MOST_SECTIONS = 40
 
 
-def plot_set(item: Any, run: Trajectory | None = None, states: Sequence[int | str] = (0, 1)) -> plots.Figure:
+def plot_set(
+    item: Any, run: Trajectory | None = None, states: Sequence[int | str] = (0, 1), *, ax: Any = None
+) -> plots.Figure:
     """Return a Matplotlib figure of a set's shadow on two states, with a run and the limits.
 
     Parameters
@@ -42,6 +44,8 @@ def plot_set(item: Any, run: Trajectory | None = None, states: Sequence[int | st
     run : Trajectory, optional
     states : pair of int or str
         By index or by name.
+    ax : Axes, optional
+        Where to draw.
 
     Examples
     --------
@@ -59,7 +63,7 @@ def plot_set(item: Any, run: Trajectory | None = None, states: Sequence[int | st
         raise InputError("states must be two different states")
     if max(pair) >= _states(item):
         raise InputError(f"the set has only {_states(item)} states")
-    figure, (axis,) = plots.grid(1, "", height=4.4)
+    figure, (axis,) = plots.grid(1, "", height=4.4, ax=ax)
     for label, outline in _outlines(item, pair, run):
         if label == "plan":
             axis.plot(*outline.T, "x--", color="C2", linewidth=0.8, markersize=4, label=label)

@@ -22,6 +22,7 @@ class Signals(NamedTuple):
     dt: float | None = None
     targets: Array | None = None
     tracked: Array | None = None
+    problem: Problem | None = None
 
     def targets_at(self, steps: int) -> Array | None:
         return None if self.targets is None else self.targets[np.minimum(np.arange(steps), len(self.targets) - 1)]
@@ -58,7 +59,7 @@ def signals_of(problem: Problem | None, plant: System | None, n: int, m: int, ta
                 _narrow(state_limits, on_x + on_next, sides)
     if targets is None and problem.set_point is not None:
         targets = problem.set_point[None]
-    return Signals(states, inputs, state_limits, input_limits, dt, targets, problem.tracked)
+    return Signals(states, inputs, state_limits, input_limits, dt, targets, problem.tracked, problem)
 
 
 def _narrow(limits: Array, row: Array, sides: list[float]) -> None:

@@ -11,17 +11,18 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.files import output
-from robustmpc.studies import plots
+from robustmpc.studies import metrics, plots
 from robustmpc.studies.signals import Signals
 from robustmpc.systems import arguments
+from robustmpc.systems.readable import Readable, Rows, counted, short
 
 #: With more signals of a kind than this, a plot has them in one panel.
 _MOST_PANELS = 12
 _OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".h5", ".hdf5", ".parquet", ".pkl", ".png", ".pdf", ".svg")
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Readable):
     """One closed-loop run.
 
     Attributes
@@ -50,8 +51,21 @@ class Trajectory:
         self.signals: Signals  # for plots and tables; it is no field, since it is no part of the result
         vars(self)["signals"] = _described
 
+    @property
+    def cost(self) -> float | None:
+        """The sum of e'Qe + u'Ru and of any weight on the rate, by the controller's weights; None if it has none."""
+        problem = self.signals.problem
+        return None if problem is None else metrics.cost(problem, self.states, self.inputs, self.signals.targets)
+
+    def _summary(self) -> tuple[str, Rows]:
+        rows = [["guarantees", counted(self.guarantees)], ["last state", short(self.states[-1])]]
+        if (problem := self.signals.problem) is not None:
+            uses = metrics.limit_use(problem, self.states, self.inputs)
+            rows += [["cost", short(self.cost)], *([f"use of {name}", f"{use:.1%}"] for name, use in uses.items())]
+        return f"Run of {len(self.inputs)} steps", [*rows, ["time per step", f"{1e3 * self.seconds.mean():.3g} ms"]]
+
     def plot(
-        self, states: Sequence[int | str] | None = None, inputs: Sequence[int | str] | None = None
+        self, states: Sequence[int | str] | None = None, inputs: Sequence[int | str] | None = None, *, ax: Any = None
     ) -> plots.Figure:
         """Return a Matplotlib figure with a panel for each signal, its limits and its set-point.
 
@@ -59,10 +73,11 @@ class Trajectory:
         ----------
         states, inputs : sequence of int or str, optional
             The signals to show, by index or by name; all by default.
+        ax : Axes, or one for each panel, optional
         """
         signals = self.signals
         chosen = [places("states", states, signals.states), places("inputs", inputs, signals.inputs)]
-        return signal_figure({"": self}, signals, *chosen)
+        return signal_figure({"": self}, signals, chosen[0], chosen[1], ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the run, with one row per step.
@@ -129,7 +144,7 @@ def _table(run: Trajectory) -> tuple[list[str], list[list[Any]]]:
 
 
 def signal_figure(
-    runs: Mapping[str, Trajectory], signals: Signals, states: list[int], inputs: list[int]
+    runs: Mapping[str, Trajectory], signals: Signals, states: list[int], inputs: list[int], ax: Any = None
 ) -> plots.Figure:
     """Plot some signals of some runs. An input is held until the next step."""
     groups = [
@@ -139,7 +154,9 @@ def signal_figure(
     ]
     if not groups:
         raise InputError("there is nothing to plot: give at least one state or input")
-    figure, axes = plots.grid(len(groups), "", 1 if len(groups) < 4 else 2 + (len(groups) > 8), height=2.0, sharex=True)
+    figure, axes = plots.grid(
+        len(groups), "", 1 if len(groups) < 4 else 2 + (len(groups) > 8), height=2.0, sharex=True, ax=ax
+    )
     for axis, (kind, columns) in zip(axes, groups, strict=True):
         held = kind == "inputs"
         names, limits = (signals.inputs, signals.input_limits) if held else (signals.states, signals.state_limits)
@@ -149,7 +166,7 @@ def signal_figure(
             lines = axis.plot(
                 times, values, color=f"C{k}", drawstyle=style, linewidth=1.5 if len(columns) == 1 else 0.7, zorder=9 - k
             )
-            lines[0].set_label(label)
+            lines[0].set_label(plots.plain(label))
         plots.follow_first(axis, [getattr(run, kind)[:, columns] for run in runs.values()])
         if not held and len(columns) == 1 and (targets := signals.targets_of(columns[0], len(times))) is not None:
             axis.plot(times, targets, ":", color="0.2", drawstyle="steps-post", label="set-point", zorder=10)

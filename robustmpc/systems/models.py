@@ -302,6 +302,10 @@ def pending_inputs(system: System) -> list[tuple[int, int]]:
     return _slots(system._delays)
 
 
+def delays_of(system: System) -> tuple[int, ...]:
+    return system._delays or (0,) * system.n_u
+
+
 def without_delay(system: System) -> System:
     return system._prompt or system
 

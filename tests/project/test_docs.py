@@ -73,3 +73,18 @@ def test_the_reference_has_every_option_and_every_key():
 def test_the_api_reference_has_every_public_name():
     listed = re.findall(r"^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     assert {*rm.__all__, *metro.__all__, *lmi.__all__} - set(listed) == set()
+
+
+def test_every_default_in_the_api_reference_is_that_of_the_signature():
+    griffe = pytest.importorskip("griffe")
+    options = {"docstring_parser": "numpy", "docstring_options": {"warnings": False}, "search_paths": [ROOT]}
+    extensions, wrong = griffe.load_extensions(ROOT / "docs" / "own_defaults.py"), []
+    packages = {name: griffe.load(name, extensions=extensions, **options) for name in ("robustmpc", "lmi")}
+    for package, path in re.findall(r"^::: (\w+)\.(\S+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE):
+        item = packages[package][path]
+        for own in (item, *(item.members.values() if item.is_class else ())):
+            sections = own.docstring.parsed if own.docstring else ()
+            for listed in (entry for part in sections if part.kind.value == "parameters" for entry in part.value):
+                if listed.name in own.parameters and str(listed.default) != str(own.parameters[listed.name].default):
+                    wrong.append((own.path, listed.name, str(listed.default)))
+    assert wrong == []

@@ -25,6 +25,7 @@ from robustmpc.controllers.robust.feasibility import Attenuation
 from robustmpc.controllers.running import Action, Running
 from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
+from robustmpc.studies.comparison import Comparison
 from robustmpc.studies.incidents.report import Incident, Order
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
@@ -45,6 +46,7 @@ RETURNED = [
     StudyResult,
     System,
     Running,
+    Comparison,
     Incident,
     Order,
     Action,
@@ -53,7 +55,7 @@ RETURNED = [
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
-INTERNAL |= {"recursion", "occupancy"}
+INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state", *vars(str)}
 JSON_COMMANDS = [
     "incident loop-18x14 --set stations=6 --set trains=4 --train 2 --delay 30",
     "solve angular-positioning",

@@ -19,12 +19,14 @@ from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.running import Reply, Request, Running
 from robustmpc.controllers.setting_up import setting_up
 from robustmpc.problem.definition import Aim, read_problem
+from robustmpc.problem.description import described
 from robustmpc.problem.estimator import estimator_of
 from robustmpc.problem.limits import Constraint
 from robustmpc.proofs.stage import TerminalSet
 from robustmpc.systems import arguments
 from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import System, TimeVaryingSystem, as_system
+from robustmpc.systems.readable import Readable, Rows
 
 MAX_HORIZON = 1000
 MAX_UNKNOWNS = 500_000
@@ -35,7 +37,7 @@ def read_horizon(system: System, horizon: Any) -> int:
     return arguments.count("horizon", horizon, 1, min(MAX_HORIZON, MAX_UNKNOWNS // (system.n_x + system.n_u)))
 
 
-class QPMPC(ReadOnly):
+class QPMPC(ReadOnly, Readable):
     """Minimise Σ (x'Qx + u'Ru + Δx'SΔx) + x_M'·Pf·x_M over a horizon of M stages, with Δx = x⁺ - x.
 
     Parameters
@@ -265,7 +267,7 @@ class QPMPC(ReadOnly):
                 return self._regulate(self.regulator, state, 0, None, False)
             return plan_of(self._posing, *self.tracker.planner().solve(state, aim))
 
-        return multiples.announced(*multiples.by_bisection(self._posing, x, solve))
+        return multiples.announced(*multiples.by_bisection(self._posing, self.steady_state, x, solve))
 
     def _regulate(self, regulator: Regulator, x: Array, time: int, disturbances: Any, soft: bool) -> Plan:
         solved, violations = regulator.solve(x, time, disturbances, soft)
@@ -299,8 +301,19 @@ class QPMPC(ReadOnly):
             self._open_ended = self._open_ended or self.regulator.changed(free_end=True)
             return reply(self._regulate(self._open_ended, *step, self.soft), "no terminal set", _why_open_ended(error))
 
-    def __repr__(self) -> str:
-        return f"QPMPC({self.system!r}, horizon={self.horizon})"
+    @property
+    def steady_state(self) -> Array:
+        """The state that it regulates to."""
+        return multiples.steady_state(
+            self._posing, self.tracker.planner() if self.problem.set_point is not None else None
+        )
+
+    def _summary(self) -> tuple[str, Rows]:
+        cost, region, _ = self.regulator.asked
+        ends = {"terminal_cost": cost, "terminal_set": "free" if self.free_end else region}
+        return "QPMPC", described(
+            self.problem, horizon=self.horizon, control_horizon=self._posing.moves, soft=self.soft, **ends
+        )
 
 
 def _read_moves(control_horizon: Any, horizon: int, terminal_set: TerminalSet) -> int | None:

@@ -8,6 +8,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import AccuracyWarning, InfeasibleError, SolverError
 from robustmpc.controllers.qp.plan import Plan
+from robustmpc.controllers.qp.planner import STEADY_MARGIN, Planner
 from robustmpc.controllers.qp.stage import Posing
 
 _ACCURACY = 1e-5
@@ -16,14 +17,22 @@ _SMALLEST, _LARGEST = 1e-9, 1e9
 BEYOND = 1.01
 
 
-def by_bisection(posing: Posing, x: Array, solve: Callable[[Array], Plan]) -> tuple[float, bool]:
+def steady_state(posing: Posing, planner: Planner | None) -> Array:
+    """Return the plant's own state at which a controller comes to rest, with no load that it does not know."""
+    if planner is None or planner.steady is None or posing.problem.set_point is None:
+        return np.zeros(posing.form.own)
+    found = planner.tightening
+    base, room = found.steady_point(np.zeros(found.m)), (1 - 2 * STEADY_MARGIN) * (found.centred_room - found.worst)
+    wanted = planner.steady.nearest(posing.problem.set_point, base, found.on_steady, room)
+    return (base + planner.steady.basis @ wanted)[: posing.form.own]
+
+
+def by_bisection(posing: Posing, steady: Array, x: Array, solve: Callable[[Array], Plan]) -> tuple[float, bool]:
     """Return a multiple of the distance from the set-point that has a plan, and whether 1% more is ruled out.
 
     The states with a plan are a convex set. The memory is at rest throughout.
     """
-    problem, own, centre = posing.problem, posing.form.own, posing.rest.copy()
-    if problem.set_point is not None:
-        centre[:own] = problem.set_point if problem.tracked is None else solve(centre).target
+    centre = np.append(steady, posing.rest[len(steady) :])
     deviation = x - centre
     solve(centre)
 

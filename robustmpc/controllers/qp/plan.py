@@ -13,10 +13,11 @@ from robustmpc.controllers.qp.horizon import Solved
 from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.running import Action, Reply
 from robustmpc.problem.estimator import Belief, Estimator
+from robustmpc.systems.readable import Readable, Rows, short
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Readable):
     """The result of one QP-MPC step.
 
     Attributes
@@ -52,6 +53,13 @@ class Plan:
     def certificate(self) -> Any:
         """The evidence that the controller is stable from this plan's state. It is gathered when first asked for."""
         return self._prove()
+
+    def _summary(self) -> tuple[str, Rows]:
+        figures = {"u": self.u, "cost": self.cost, "last state": self.states[-1], "target": self.target}
+        rows = [[name, short(value)] for name, value in figures.items() if value is not None]
+        return f"Plan of {len(self.inputs)} steps", rows + [
+            [f"breaks {name}", short(by)] for name, by in self.violations.items()
+        ]
 
 
 def whole_state(posing: Posing, x: Any, previous: Plan | None, last_input: Any) -> Array:

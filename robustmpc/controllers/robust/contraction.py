@@ -21,6 +21,8 @@ from robustmpc.proofs.problem import prepared
 #: The search steps by this much in log(λ/(1 - λ)), and ends on an interval of the second length.
 _STRIDE, _ACCURACY = 0.7, 0.01
 _MOST_STRIDES = 24
+#: It also ends where a further solve promises less than this share of the value.
+_WORTH_A_SOLVE = 2e-5
 #: "Infeasible" may take this many dual points, each for a range of λ.
 _MOST_RANGES = 60
 _GOLDEN = (3 - 5**0.5) / 2
@@ -41,8 +43,17 @@ def _beats(new: Rank, old: Rank) -> bool:
     return new < (old[0], old[1] * (1 - GUIDING_GAP))
 
 
+def _parabola(*points: tuple[float, float]) -> tuple[float, float]:
+    """Return where the parabola through three points is lowest, and how far that is below the middle one."""
+    (a, left), (b, middle), (c, right) = points
+    falling, rising = (middle - left) / (b - a), (right - middle) / (c - b)
+    curvature = (rising - falling) / (c - a)
+    lowest = (a + b) / 2 - falling / (2 * curvature)
+    return lowest, curvature * (lowest - b) ** 2
+
+
 def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tuple[float, Rank]:
-    """Walk downhill from a λ until the rank rises, then close in by golden sections."""
+    """Walk downhill from a λ until the rank rises, then close in by parabolas, or else by golden sections."""
 
     @cache
     def at(point: float) -> Rank:
@@ -58,6 +69,11 @@ def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tu
     low, high = middle - _STRIDE, middle + _STRIDE
     while high - low > _ACCURACY and at(middle)[0] < 2:
         trial = middle + _GOLDEN * (high - middle if high - middle > middle - low else low - middle)
+        if at(low)[0] == at(middle)[0] == at(high)[0] and min(at(low), at(high)) > at(middle):
+            lowest, gain = _parabola(*((point, at(point)[1]) for point in (low, middle, high)))
+            if gain < _WORTH_A_SOLVE * abs(at(middle)[1]) and high - low < 1.9 * _STRIDE:
+                break
+            trial = lowest if gain >= _WORTH_A_SOLVE * abs(at(middle)[1]) else trial
         if _beats(at(trial), at(middle)):
             middle, trial = trial, middle
         low, high = (low, trial) if trial > middle else (trial, high)

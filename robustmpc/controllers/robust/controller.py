@@ -19,12 +19,15 @@ from robustmpc.controllers.robust.centre import centred
 from robustmpc.controllers.robust.core import Core, relaxations
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.synthesis import Workspace
-from robustmpc.controllers.robust.table import EllipsoidTable, tabulate
+from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
+from robustmpc.controllers.robust.tabulation import entries
 from robustmpc.controllers.running import Action, Reply, Request, Running
 from robustmpc.problem.definition import read_problem
+from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
 from robustmpc.systems.models import as_system
+from robustmpc.systems.readable import Readable, Rows
 
 #: gamma="auto" is this multiple of the smallest feasible γ.
 AUTO_GAMMA = 1.1
@@ -34,7 +37,7 @@ TABLE_ENTRIES, _TABLE_RATIO = 10, 0.7
 _SHARES_OF_THE_WAY = (0.5, 0.25, 0.1, 0.0)
 
 
-class RobustMPC(ReadOnly):
+class RobustMPC(ReadOnly, Readable):
     """Robust MPC after Kothare et al. (1996), with optional H∞ attenuation. Every step is checked.
 
     Parameters
@@ -236,15 +239,31 @@ class RobustMPC(ReadOnly):
         ----------
         states : array_like, shape (count, n_x)
             In any order; usually multiples of one state. Each gets an ellipsoid that holds it and all smaller ones.
+            The table holds the largest of them with the memory at rest.
 
         Returns
         -------
         EllipsoidTable
         """
         _require_tabular(self.core)
-        rows = arguments.matrix("states", states, None, self.core.spec.n_x)
+        width, form = arguments.array("states", states).shape[-1:], self._form
+        rows = arguments.matrix("states", states, None, form.own if width != (self.system.n_x,) else self.system.n_x)
+        arguments.count("the number of rows of states, one per entry of the table,", len(rows), 1, MAX_ENTRIES)
+        whole = np.array([form.state(row, self.rest) for row in rows])
+        if (
+            form.has_memory or self.system.delay
+        ):  # only the largest state is one to start from; the others are on the way
+            centre = self.core.spec.x_centre
+            sizes = np.linalg.norm(
+                (rows[:, : form.own] - centre[: form.own]) @ self._workspace(self.gamma).coordinates.V[:, : form.own].T,
+                axis=1,
+            )
+            whole[:, len(rows.T) :] = (centre + np.outer(sizes / (sizes.max() or 1.0), self.rest - centre))[
+                :, len(rows.T) :
+            ]
         with one_thread():
-            return tabulate(self._workspace(self.gamma), rows, self.solver, self.time_limit, self.solve)
+            found = entries(self._workspace(self.gamma), whole, self.solver, self.time_limit, self.core.solve)
+        return EllipsoidTable(found, form)
 
     def largest_multiple(self, x: Any) -> float:
         """Return the largest s for which the step at s·x is feasible, measured from the set-point.
@@ -300,7 +319,7 @@ class RobustMPC(ReadOnly):
         x, (previous, reached) = request.state, request.carried or (None, None)
         wanted = self.problem.set_point if request.set_point is None else self.problem.read_set_point(request.set_point)
         targets = [(wanted, "")]
-        if wanted is not None and previous is not None and not np.array_equal(wanted, reached):
+        if wanted is not None and previous is not None and (reached is None or (wanted != reached).any()):
             start = 0 * wanted if reached is None else reached
             targets += [
                 (start + share * (wanted - start), "on the way to the set-point") for share in _SHARES_OF_THE_WAY
@@ -322,29 +341,35 @@ class RobustMPC(ReadOnly):
             guarantee, note = ("no gamma", note) if step.gamma is None else ("relaxed gamma", f"γ = {step.gamma:.4g}")
         return Action(step.u, guarantee, step.cost_bound, note, step.certificate)
 
-    def __repr__(self) -> str:
-        return f"RobustMPC({self.system!r}, gamma={self.gamma}, solver={self.solver!r})"
+    @property
+    def steady_state(self) -> Array:
+        """The state that it regulates to."""
+        return self.core.spec.x_centre[: self._form.own]
+
+    def _summary(self) -> tuple[str, Rows]:
+        spec, options = self.core.spec, {"gamma": self.gamma, "solver": self.solver}
+        return "RobustMPC", described(
+            self.problem, lyapunov=spec.per_vertex and "per-vertex", free_move=spec.free_move, **options
+        )
 
 
 def is_tabular(core: Core) -> bool:
-    return not (core.form.has_memory or core.spec.disturbance is not None or core.spec.free_move)
+    return not (core.spec.free_move or core.spec.per_vertex)
 
 
 def _require_tabular(core: Core) -> None:
     if not is_tabular(core):
-        raise InputError(
-            "tabulate cannot be combined with a bound on w, a rate, free_move or offset_free; "
-            "RobustMPC solves those online"
-        )
-    if core.spec.per_vertex:
-        raise InputError("tabulate needs lyapunov='common'")
+        raise InputError("tabulate needs lyapunov='common' and no free_move; RobustMPC solves those online")
 
 
 def default_table(mpc: RobustMPC, state: Array, entries: int = TABLE_ENTRIES) -> EllipsoidTable:
     """Tabulate multiples of a state, from four times it or as far out as is feasible."""
     _require_tabular(mpc.core)
     centre, state = mpc.core.spec.x_centre, mpc.core.form.state(state, mpc.rest)
-    if np.array_equal(state, centre):
+    if np.array_equal(state[: mpc.core.form.own], mpc.steady_state):
         raise InputError("a table is built along the state, which must not be the set-point")
     largest = min(4.0, 0.95 * mpc.core.largest_multiple(state - centre)[0])
-    return mpc.tabulate(centre + np.outer(largest * _TABLE_RATIO ** np.arange(entries), state - centre))
+    if not np.array_equal(mpc.rest[mpc.core.form.own :], centre[mpc.core.form.own :]):
+        largest = min(largest, 1.0)  # the memory at rest is itself away from the set-point, and is not scaled
+    rows = centre + np.outer(largest * _TABLE_RATIO ** np.arange(entries), state - centre)
+    return mpc.tabulate(rows[:, : mpc.core.form.own])

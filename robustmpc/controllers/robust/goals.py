@@ -134,6 +134,7 @@ class TableEntry(Goal):
 
     deviations: Array
     outer: Design | None
+    contraction: float = 0.0
     bounded = False
 
     def roles(self, spec: Specification) -> Roles:
@@ -141,9 +142,10 @@ class TableEntry(Goal):
 
     def posed(self, form: Formulation) -> Posed:
         size, outer = _size(form, self.deviations), self.outer
-        return Posed(
-            self.deviations, size, size, None if outer is None else outer.lyapunov[0] / outer.level, apart=True
-        )
+        if isinstance(form, DisturbedFormulation):
+            size = max(size, form.settled_size(self.contraction))
+        shape = None if outer is None else outer.lyapunov[0] / outer.level
+        return Posed(self.deviations, size, size, shape, apart=True, contractions=(self.contraction,) * 2)
 
     def answer(
         self, spec: Specification, design: Design, objective: float, posed: Posed

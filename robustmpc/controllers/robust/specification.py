@@ -73,21 +73,44 @@ def _limits(problem: Problem, form: Form) -> tuple[Limit, ...]:
     return tuple(found)
 
 
-def problem_of(spec: Specification) -> Problem:
-    """Return the problem of a specification that has no memory, as a saved table's is."""
+def system_of(spec: Specification) -> System:
     system = System()
     system.vertices, system.channels = spec.vertices, spec.channels
-    lower, upper, others = np.full(spec.n_u, -np.inf), np.full(spec.n_u, np.inf), []
+    return system
+
+
+def problem_of(spec: Specification, form: Form) -> Problem:
+    """Return the problem behind a specification, on the plant's own signals."""
+    plant, n, m, others = form.plant, form.plant.n_x, spec.n_u, []
+    boxes = {name: np.tile([[-np.inf], [np.inf]], m) for name in ("u_bounds", "rate_bounds")}
     for limit in spec.limits:
-        if limit.signal == "input" and not limit.euclidean and (np.sort(limit.C) == np.eye(spec.n_u)[-1]).all():
-            lower[limit.C.argmax(axis=1)], upper[limit.C.argmax(axis=1)] = limit.lower, limit.upper
-            continue
-        own = limits.on_signal(
-            system, limit.name, "u" if limit.signal == "input" else "x_next", limit.C, limit.lower, limit.upper
+        # Where the form's input is the rate, the plant's input is limited as a part of the next state.
+        remembered = form.incremental and limit.name.startswith("u_")
+        C, signal = (
+            (limit.C @ form.last.T, "u") if remembered else (limit.C, "u" if limit.signal == "input" else "x_next")
         )
+        if signal == "u" and not limit.euclidean and (np.sort(C) == np.eye(m)[-1]).all():
+            boxes["rate_bounds" if form.incremental and not remembered else "u_bounds"][:, C.argmax(axis=1)] = (
+                limit.lower,
+                limit.upper,
+            )
+            continue
+        own = limits.on_signal(plant, limit.name, signal, C if signal == "u" else C[:, :n], limit.lower, limit.upper)
         others.append(own._replace(euclidean=limit.euclidean))
-    set_point = spec.x_centre if spec.x_centre.any() else None
-    return Problem(system, spec.Q, spec.Q, spec.R, (lower, upper), tuple(others), set_point=set_point)
+    (lower, upper), (fall, rise), centre = boxes["u_bounds"], boxes["rate_bounds"], spec.x_centre[: form.own]
+    return Problem(
+        plant,
+        spec.Q[:n, :n],
+        spec.Q[: form.own, : form.own],
+        form.last @ spec.Q @ form.last.T if form.incremental else spec.R,
+        (lower, upper),
+        tuple(others),
+        (fall, rise) if form.incremental else None,
+        spec.R if form.incremental else None,
+        set_point=centre if centre.any() else None,
+        disturbance=spec.disturbance,
+        offset_free=form.integrated is not None,
+    )
 
 
 def saturated(spec: Specification, K: Array, x: Array) -> Array:

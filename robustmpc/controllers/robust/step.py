@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from lmi.arrays import Array
 from lmi.solution import Timing
 from robustmpc.proofs.certificate import Certificate
+from robustmpc.systems.readable import Readable, Rows, short
 
 #: A state that costs less than this is solved for as if it cost this much, which keeps the bound from underflowing.
 SMALLEST_COST = 1e-200
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
+@dataclass(frozen=True, eq=False, repr=False)
+class Step(Readable):
     """An input, and the checked guarantee that comes with it.
 
     Attributes
@@ -58,6 +59,12 @@ class Step:
     _memory: Array | None = field(default=None, repr=False)
     _contraction: float | None = field(default=None, repr=False)
     _age: int = field(default=0, repr=False)
+
+    def _summary(self) -> tuple[str, Rows]:
+        figures = {"u": self.u, "cost_bound": self.cost_bound, "lower_bound": self.lower_bound, "gamma": self.gamma}
+        rows = [[name, short(value)] for name, value in figures.items() if value is not None]
+        work = f"{self.solver}, {self.iterations} iterations, {1e3 * self.timing.total:.3g} ms"
+        return "Step, checked", [*rows, ["solver", work], *([["fallback", self.fallback]] if self.fallback else [])]
 
 
 def step_of(

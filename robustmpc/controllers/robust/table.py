@@ -1,34 +1,31 @@
 """The offline table of nested invariant ellipsoids (Wan and Kothare 2003)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from lmi.arrays import EPS, Array
-from lmi.deadline import Deadline
-from lmi.errors import InfeasibleError, InputError, SolverError
+from lmi.arrays import EPS, Array, frozen
+from lmi.errors import InfeasibleError, InputError
 from lmi.formulations.data import Design
 from lmi.solution import Timing
 from robustmpc.controllers.read_only import ReadOnly
-from robustmpc.controllers.robust.goals import TableEntry, certify
-from robustmpc.controllers.robust.specification import problem_of, saturated
+from robustmpc.controllers.robust.goals import certify
+from robustmpc.controllers.robust.specification import problem_of, saturated, system_of
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
-from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.controllers.running import Action, Reply, Request, Running
+from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.report import Report
 from robustmpc.proofs.table import difference, is_inside, table_report
-from robustmpc.systems import arguments
+from robustmpc.systems.readable import Readable, Rows, short
 
 MAX_ENTRIES = 200
-#: A state this close to the surface of the last ellipsoid gets no smaller one of its own.
-_NEAR_SURFACE = 0.999
 _NO_TIME = Timing()
 
 
-class EllipsoidTable(ReadOnly):
+class EllipsoidTable(ReadOnly, Readable):
     """Checked gains on nested ellipsoids, outermost first. Build one with `RobustMPC.tabulate`.
 
     Attributes
@@ -37,7 +34,8 @@ class EllipsoidTable(ReadOnly):
         One per ellipsoid.
     """
 
-    def __init__(self, certificates: Sequence[Certificate]) -> None:
+    def __init__(self, certificates: Sequence[Certificate], form: Form | None = None) -> None:
+        """`form` says which states are the controller's memory."""
         self.certificates = tuple(certificates)
         if not (self.certificates and all(isinstance(entry, Certificate) for entry in self.certificates)):
             raise InputError("a table needs a list of certificates; build one with RobustMPC.tabulate")
@@ -49,19 +47,21 @@ class EllipsoidTable(ReadOnly):
                 )
             if len(entry.design.lyapunov) > 1:
                 raise InputError("the entries of a table must have one P each")
-            if problem.disturbance is not None or problem.free_move:
-                raise InputError("the entries of a table can have no bound on a disturbance, and no free move")
+            if problem.free_move:
+                raise InputError("the entries of a table can have no free move")
         self._spec, self._designs = problems[0], [entry.design for entry in self.certificates]
         self._P = np.array([design.lyapunov[0] for design in self._designs])
         self._levels = np.array([design.level for design in self._designs])
         # x'Px is rounded up by a bound on its floating-point error, so that look-ups pass the exact check too.
         rounding = 4 * (self._spec.n_x + 2) * self._spec.n_x * EPS
-        self._above = self._P * (1 + rounding * np.eye(self._spec.n_x))
+        self.shapes = self._P * (1 + rounding * np.eye(self._spec.n_x))
         self._checked = False
-        self.problem = problem_of(self._spec)
+        self.form = form or Form(system_of(self._spec))
+        self.problem = problem_of(self._spec, self.form)
+        self.rest = self.form.at_rest(np.zeros(self.form.own), self.problem.rest_input)
         self._seal()
 
-    def _require_proof(self) -> None:
+    def require_proof(self) -> None:
         """A table can be put together from any certificates, so it is checked before its first look-up."""
         for condition in () if self._checked else self.check().conditions:
             if not condition.holds:
@@ -71,12 +71,14 @@ class EllipsoidTable(ReadOnly):
     def __len__(self) -> int:
         return len(self.certificates)
 
-    def solve(self, x: object) -> Step:
+    def solve(self, x: object, *, previous: Step | None = None, last_input: object = None) -> Step:
         """Return the step of the innermost ellipsoid that holds a state. No solver runs.
 
         Parameters
         ----------
         x : array_like, shape (n_x,)
+        previous, last_input
+            As for `RobustMPC.solve`.
 
         Returns
         -------
@@ -87,10 +89,15 @@ class EllipsoidTable(ReadOnly):
         InfeasibleError
             If the state is outside the table.
         """
-        x = arguments.vector("x", x, self._spec.n_x)
-        self._require_proof()
+        if previous is not None and not (isinstance(previous, Step) and previous.K.shape[1] == len(self.rest)):
+            raise InputError("previous must be a step of this table")
+        memory = self.rest if previous is None or previous._memory is None else previous._memory
+        return self._look_up(self.form.state(x, memory, last_input))
+
+    def _look_up(self, x: Array) -> Step:
+        self.require_proof()
         deviation = x - self._spec.x_centre
-        costs = self._above @ deviation @ deviation
+        costs = self.shapes @ deviation @ deviation
         inside = (costs <= self._levels).nonzero()[0]
         if not len(inside) and is_inside(self._designs[0], x, self._spec.x_centre):  # on the very edge
             inside, costs = np.zeros(1, int), self._levels
@@ -103,7 +110,24 @@ class EllipsoidTable(ReadOnly):
         if cost < SMALLEST_COST and deviation.any():
             cost = min(SMALLEST_COST, entry.level)
         design = Design(entry.K, entry.lyapunov, cost, entry.gamma, entry.multipliers, entry.limit_multipliers)
-        return step_of(certify(self._spec, design, x), "table", None, 0, np.inf, _NO_TIME)
+        if self._spec.disturbance is not None:  # only the entry's own ellipsoid is invariant
+            design = entry
+        step = step_of(certify(self._spec, design, x), "table", None, 0, np.inf, _NO_TIME)
+        if len(x) == self.form.own:
+            return step
+        u = frozen(self.form.input(x, step.u))
+        return replace(step, u=u, _memory=self.form.following(x, u, self._spec.x_centre))
+
+    def largest_multiple(self, x: object) -> float:
+        """Return the largest s for which the table holds s·x, measured from the set-point.
+
+        Parameters
+        ----------
+        x : array_like, shape (n_x,)
+        """
+        deviation = self.form.state(x, self._spec.x_centre) - self._spec.x_centre
+        cost = float(self.shapes[0] @ deviation @ deviation)
+        return float(np.sqrt(self._levels[0] / cost) * (1 - 4 * EPS)) if cost else np.inf
 
     def start(self) -> Running:
         """Return the table, ready for a loop of `step` calls. Outside it, a step saturates the outermost gain.
@@ -112,14 +136,18 @@ class EllipsoidTable(ReadOnly):
         -------
         Running
         """
-        return Running(self.problem, Form(self.problem.system), self._act, ())
+        return Running(self.problem, self.form, self._act, ())
 
     def _act(self, request: Request) -> Reply:
         try:
-            step = self.solve(x := request.state)
+            step = self._look_up(x := request.state)
         except InfeasibleError:
-            return Reply(Action(saturated(self._spec, self._designs[0].K, x), "saturated", note="outside the table"), x)
-        return Reply(Action(step.u, "certified", step.cost_bound, "", step.certificate), x)
+            u = np.clip(self.form.input(x, saturated(self._spec, self._designs[0].K, x)), *self.problem.u_bounds)
+            return Reply(
+                Action(u, "saturated", note="outside the table"), self.form.following(x, u, self._spec.x_centre)
+            )
+        memory = x if step._memory is None else step._memory
+        return Reply(Action(step.u, "certified", step.cost_bound, "", step.certificate), memory)
 
     def check(self, *, exact: bool = False) -> Report:
         """Re-check every certificate, and that the ellipsoids are nested.
@@ -135,40 +163,11 @@ class EllipsoidTable(ReadOnly):
         """
         return table_report(self.certificates, exact)
 
-    def __repr__(self) -> str:
-        return f"EllipsoidTable(entries={len(self)}, n_x={self._spec.n_x})"
+    @property
+    def steady_state(self) -> Array:
+        """The state that it regulates to."""
+        return self._spec.x_centre[: self.form.own]
 
-
-def tabulate(
-    workspace: Workspace, states: Array, solver: str, seconds: float | None, explain: Callable[[Array], object]
-) -> EllipsoidTable:
-    """Build the table from the outside in, in `seconds` per entry. `explain` raises why a state is infeasible."""
-    arguments.count("the number of states", len(states), 1, MAX_ENTRIES)
-    centre, V = workspace.spec.x_centre, workspace.coordinates.V
-    remaining = sorted((x for x in states - centre if x.any()), key=lambda x: -float(np.linalg.norm(V @ x)))
-    if not remaining:
-        raise InputError("states must hold at least one state other than the set-point")
-    certificates: list[Certificate] = []
-    while remaining:
-        extremes, outer = _extremes(remaining), certificates[-1].design if certificates else None
-        search = Search(workspace, TableEntry(np.transpose(extremes), outer), Deadline(seconds)).run(solver)
-        if search.best is None:
-            for x in extremes:
-                explain(x + centre)
-            raise SolverError(
-                f"ellipsoid {len(certificates)} of the table is undecided: each state is feasible alone, but none "
-                f"was found that holds them all ({search.undecided()}); try smaller states"
-            )
-        certificates.append(search.best.certificate)
-        design = search.best.certificate.design
-        remaining = [x for x in remaining[1:] if x @ design.lyapunov[0] @ x < _NEAR_SURFACE * design.level]
-    return EllipsoidTable(certificates)
-
-
-def _extremes(states: list[Array]) -> list[Array]:
-    """Drop each state that is a multiple of an earlier, larger one: an ellipsoid that holds that one holds it too."""
-    kept: list[Array] = []
-    for x in states:
-        if not any(np.allclose(x, y * (x @ y) / (y @ y), rtol=1e-9, atol=0) for y in kept):
-            kept.append(x)
-    return kept
+    def _summary(self) -> tuple[str, Rows]:
+        rows = [*described(self.problem, gamma=self._spec.gamma), ["cost bounds", short(self._levels)]]
+        return f"EllipsoidTable(entries={len(self)}, n_x={self._spec.n_x})", rows

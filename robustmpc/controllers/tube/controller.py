@@ -20,12 +20,14 @@ from robustmpc.controllers.tube.known import KnownTube
 from robustmpc.controllers.uncertain.core import UncertainTube
 from robustmpc.controllers.uncertain.design import MAX_FACETS
 from robustmpc.problem.definition import Aim, read_problem
+from robustmpc.problem.description import described
 from robustmpc.problem.limits import Constraint
 from robustmpc.systems import arguments
 from robustmpc.systems.models import TimeVaryingSystem, as_system
+from robustmpc.systems.readable import Readable, Rows
 
 
-class TubeMPC(ReadOnly):
+class TubeMPC(ReadOnly, Readable):
     """A QP-MPC that keeps its limits, and stays feasible, under every disturbance within a bound (Chisci et al. 2001).
 
     For a known system, it plans for the middle of the bound, inside limits that are tightened by what the rest can do
@@ -232,7 +234,9 @@ class TubeMPC(ReadOnly):
         if isinstance(core, UncertainTube):
             return multiples.announced(*core.largest_multiple(form.state(x, core.centre)))
         solve = partial(core.plan, aim=self.problem.aim(self.horizon), previous=None)
-        return multiples.announced(*multiples.by_bisection(self._posing, form.state(x, self._posing.rest), solve))
+        return multiples.announced(
+            *multiples.by_bisection(self._posing, self.steady_state, form.state(x, self._posing.rest), solve)
+        )
 
     def _act(self, request: Request) -> Reply:
         aim = self.problem.aim(self.horizon, request.set_point, request.reference)
@@ -257,5 +261,12 @@ class TubeMPC(ReadOnly):
         y = arguments.vector("y", y, len(observer.C))
         return observer.next_estimate(self.system.vertices[0], plan._state, plan.u, self._middle, y)
 
-    def __repr__(self) -> str:
-        return f"TubeMPC({self.system!r}, horizon={self.horizon})"
+    @property
+    def steady_state(self) -> Array:
+        """The state that it regulates to."""
+        if isinstance(self.core, UncertainTube):
+            return self.core.centre[: self.system.own_states]
+        return multiples.steady_state(self._posing, self.core.planner)
+
+    def _summary(self) -> tuple[str, Rows]:
+        return "TubeMPC", described(self.problem, horizon=self.horizon)

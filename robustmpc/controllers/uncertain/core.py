@@ -79,7 +79,7 @@ class UncertainTube:
 
     def _rest(self, deadline: Deadline) -> list[Course]:
         """Return a plan at the centre: with no moves, if one gain bears all of the disturbance."""
-        for bearer in np.eye(len(self._shapes)):
+        for bearer in np.eye(len(self._shapes)).tolist():
             if self._checker.holds(self.centre, plan := self._unmoved(self.centre, bearer)):
                 return plan
         for plan in chain(*(self._solved(self.centre, deadline, again=again) for again in (False, True))):

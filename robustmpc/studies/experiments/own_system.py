@@ -70,8 +70,10 @@ class SystemExperiment(Experiment):
         self.mpc, self.system, self.setting = mpc, mpc.system, setting
         self.controllers = ("tube" if isinstance(mpc, TubeMPC) else "qp", "none")
         if isinstance(mpc, RobustMPC):
-            offline = is_tabular(mpc.core) and not mpc.system.delay and setting.set_points is None
-            self.controllers = ("robust", *(("table", "qp", "lqr") if offline else ()), "none")
+            spec, offline = mpc.core.spec, is_tabular(mpc.core) and setting.set_points is None
+            plain = spec.n_x == self.system.own_states and spec.disturbance is None and not spec.free_move
+            nominal = ("qp", "lqr") if plain and setting.set_points is None else ()
+            self.controllers = ("robust", *(("table",) if offline or nominal else ()), *nominal, "none")
             if setting.table is not None and offline:
                 _require_same_problem(setting.table.certificates[0].specification, mpc.core.spec)
         if setting.plain is not None:

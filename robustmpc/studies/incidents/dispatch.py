@@ -116,9 +116,9 @@ class Dispatch(ABC):
             _draw=partial(self._plot, {"With control": runs[0]}, x, steps + 5),
         )
 
-    def _plot(self, runs: dict[str, Array], x: Array, steps: int) -> plots.Figure:
+    def _plot(self, runs: dict[str, Array], x: Array, steps: int, ax: Any) -> plots.Figure:
         runs = runs | {"Without control": self.runs(None, x, steps)[0]}
-        return time_distance({title: self.paths(states) for title, states in runs.items()}, self.names)
+        return time_distance({title: self.paths(states) for title, states in runs.items()}, self.names, ax)
 
     def _remedies(self, x: Array) -> Iterator[str]:
         def works(**changed: float) -> bool:

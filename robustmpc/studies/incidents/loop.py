@@ -69,7 +69,7 @@ class LoopDispatch(Dispatch):
         if "min_headway" in changed and line.headway is not None:
             line.slack = line.headway - changed["min_headway"]
         sides = np.minimum(self._lower, -changed.get("hurry", 0)), np.maximum(self._upper, changed.get("hold", 0))
-        return line.tube(**self._options | {"horizon": horizon, "u_bounds": sides})
+        return line.tube(horizon=horizon, **self._options | {"u_bounds": sides})
 
     def orders(self, u: Array) -> Iterator[Order]:
         for k, station in enumerate(self._line.stations_at(self._step + 1)):

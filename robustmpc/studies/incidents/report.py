@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmi.arrays import Array
-from robustmpc.files.output import printable
 from robustmpc.studies import plots
+from robustmpc.systems.labels import printable
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,11 @@ class Incident:
     remedies: tuple[str, ...] = ()
     certificate: Any = field(default=None, repr=False)
     _premise: str = field(default="", repr=False)
-    _draw: Callable[[], plots.Figure] = field(default=lambda: None, repr=False)
+    _draw: Callable[[Any], plots.Figure] = field(default=lambda _: None, repr=False)
 
-    def plot(self) -> plots.Figure:
-        """Return a time-distance diagram, with control and without."""
-        return self._draw()
+    def plot(self, *, ax: Any = None) -> plots.Figure:
+        """Return a time-distance diagram, with control and without. `ax` may have an Axes for each."""
+        return self._draw(ax)
 
     def __str__(self) -> str:
         lines = [*(f"{text[0].upper()}{text[1:]}." for text in self.late), ""]
@@ -139,10 +139,11 @@ def _grouped(orders: Sequence[Order]) -> list[str]:
     return [*others, f"{middle.action} each of the trains {trains} by about {middle.seconds:.1f} s"]
 
 
-def time_distance(runs: Mapping[str, Sequence[Path]], names: Sequence[str]) -> plots.Figure:
+def time_distance(runs: Mapping[str, Sequence[Path]], names: Sequence[str], ax: Any) -> plots.Figure:
     """Plot each run's trains beside their timetable."""
-    figure, axes = plots.grid(len(runs), "", columns=1, sharex=True)
-    figure.set_size_inches(11, 1 + len(runs) * max(2.8, 0.15 * len(names)))
+    figure, axes = plots.grid(len(runs), "", columns=1, sharex=True, ax=ax)
+    if ax is None:
+        figure.set_size_inches(11, 1 + len(runs) * max(2.8, 0.15 * len(names)))
     for axis, (title, paths) in zip(axes, runs.items(), strict=True):
         for path in paths:
             for lap in np.split(np.arange(len(path.stations)), np.flatnonzero(np.diff(path.stations) < 0) + 1):

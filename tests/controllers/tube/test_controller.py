@@ -138,7 +138,7 @@ def test_the_built_in_case_keeps_the_limit_that_its_baseline_breaks(cli):
         (lambda: tube(**MEASURED | {"output": [0, 1]}), rm.InfeasibleError, "not detectable"),
         (lambda: measured(observer=[0, 0]), rm.InputError, "stable"),
         (lambda: tube(gain=[0, 0]), rm.InfeasibleError, "does not stabilise"),
-        (lambda: tube(rm.PolytopicSystem([(1, 1, 1), (2, 1, 1)])), rm.InputError, "use RobustMPC"),
+        (lambda: tube(rm.TimeVaryingSystem([(1, 1, 1), (2, 1, 1)])), rm.InputError, "use QPMPC"),
     ],
 )
 def test_what_cannot_work_says_why(build, kind, message):

@@ -9,8 +9,9 @@ from helpers import INTEGRATOR, TWO_MASS
 from scipy.optimize import linprog
 
 import robustmpc as rm
-from benchmarks.uncertain_tube import PLANTS, maximal_set, share
+from benchmarks.uncertain_tube import PLANTS, maximal, share
 from robustmpc.metro import LoopLine
+from robustmpc.systems.maximal import area_of
 
 
 @pytest.mark.parametrize(
@@ -22,7 +23,7 @@ from robustmpc.metro import LoopLine
     ],
 )
 def test_the_largest_multiples_for_given_gains(name, area, gains, multiples):
-    assert maximal_set(PLANTS[name]).volume == pytest.approx(area, abs=1e-3)
+    assert area_of(maximal(PLANTS[name])) == pytest.approx(area, abs=1e-3)
     tubes = [PLANTS[name].controller(rm.TubeMPC, horizon, gain=gains) for horizon in (1, 3, 10)]
     assert [tube.largest_multiple([1, 0]) for tube in tubes] == pytest.approx(multiples, abs=1e-3)
 
