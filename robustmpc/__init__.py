@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from robustmpc.studies.regions import plot_region
     from robustmpc.studies.set_plots import plot_set
     from robustmpc.studies.simulation import simulate
+    from robustmpc.systems.closed import closed_loop
     from robustmpc.systems.labels import Math
     from robustmpc.systems.models import (
         Channel,
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
         NormBoundedSystem,
         PolytopicSystem,
         TimeVaryingSystem,
-        closed_loop,
     )
     from robustmpc.systems.sets import Ellipsoid, Polytope
 
@@ -45,6 +45,7 @@ _HOMES = {
     "robustmpc.studies.regions": "plot_region",
     "robustmpc.files.c_header": "export_c",
     "robustmpc.systems.labels": "Math",
+    "robustmpc.systems.closed": "closed_loop",
     "robustmpc.cases.loading": "load_case",
     "robustmpc.cases.study": "run_study",
     "robustmpc.controllers.qp.controller": "QPMPC",
@@ -62,7 +63,7 @@ _HOMES = {
     "robustmpc.studies.phases": "traffic_phases",
     "robustmpc.studies.set_plots": "plot_set",
     "robustmpc.studies.simulation": "simulate",
-    "robustmpc.systems.models": "Channel LinearSystem NormBoundedSystem PolytopicSystem TimeVaryingSystem closed_loop",
+    "robustmpc.systems.models": "Channel LinearSystem NormBoundedSystem PolytopicSystem TimeVaryingSystem",
     "robustmpc.systems.sets": "Ellipsoid Polytope",
 }
 __getattr__, __dir__ = on_first_use(globals(), _HOMES)

@@ -163,7 +163,7 @@ def _array(name: str, values: Array) -> str:
 
 def _commented(text: str) -> str:
     """Return text on one line that can neither end nor start a comment, nor join the next line to itself."""
-    line = "".join(c if c.isprintable() else " " for c in printable(text)).replace("\\", "/")
+    line = "".join(c if c.isprintable() else " " for c in printable(text)).rstrip("\\ ")
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line)
 
 
@@ -173,7 +173,7 @@ def _description(table: EllipsoidTable, spec: Specification) -> list[str]:
     lines += [f"x[{k}]: {name}" for k, name in enumerate(system.state_names or [f"state {k}" for k in range(form.own)])]
     lines += [f"u[{k}]: {name}" for k, name in enumerate(system.input_names or [f"input {k}" for k in range(spec.n_u)])]
     lines += ["", *(f"{name}: {value}" for name, value in described(table.problem)), ""]
-    lines.append("Proved in exact arithmetic, for every plant that this system allows: from a state in the table, the")
+    lines.append("Proved, for every plant that this system allows: from a state in the table, the")
     if spec.disturbance is None:
         lines.append("state stays in it, keeps these limits and converges to the set-point, if nothing disturbs it.")
     else:

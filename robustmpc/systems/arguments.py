@@ -182,3 +182,12 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, found {brief(value)}")
     return bool(value)
+
+
+def names(name: str, given: Any, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    found = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
+    if len(found) != count or not all(isinstance(entry, str) for entry in found):
+        raise InputError(f"{name} must be {count} texts, found {brief(given)}")
+    return found

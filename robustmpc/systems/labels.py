@@ -8,11 +8,18 @@ _CONTROLS = re.compile(r"\x1b\[[\d;?]*[A-Za-z]|[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\
 class Math(str):
     r"""A label whose parts between dollar signs are mathematics, in plots and in LaTeX tables. Other text stays text.
 
+    Parameters
+    ----------
+    text : str
+
     Examples
     --------
     >>> import robustmpc as rm
     >>> pendulum = rm.LinearSystem(1.1, 1).labelled([rm.Math(r"$\theta$ (rad)")])
     """
+
+    def __new__(cls, text: str) -> "Math":
+        return super().__new__(cls, text)
 
 
 def printable(text: str) -> str:

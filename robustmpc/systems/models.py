@@ -90,8 +90,8 @@ class System:
             The sampling time in seconds.
         """
         other = copy(self)
-        other.state_names = _names("state_names", states, self.own_states) or self.state_names
-        other.input_names = _names("input_names", inputs, self.n_u) or self.input_names
+        other.state_names = arguments.names("state_names", states, self.own_states) or self.state_names
+        other.input_names = arguments.names("input_names", inputs, self.n_u) or self.input_names
         other.dt = self.dt if dt is None else arguments.number("dt", dt)
         return other
 
@@ -350,31 +350,6 @@ def as_system(system: Any) -> System:
     return system
 
 
-def closed_loop(system: Any, K: Any, *, vertex: int = 0, performance_output: Any = None) -> Any:
-    """Return the loop under u = K·x as a python-control system.
-
-    Parameters
-    ----------
-    system : system
-    K : array_like
-    vertex : int
-        Which vertex to take. A norm-bounded system gives its nominal loop.
-    performance_output : array_like, optional
-        The output matrix; the identity by default.
-
-    Returns
-    -------
-    control.StateSpace
-        Its input is the disturbance w or, for a system without Bw, a signal added to u.
-    """
-    import control
-
-    system = as_system(system)
-    A, B, Bw = system.vertices[arguments.count("vertex", vertex, 0, len(system.vertices) - 1)]
-    K = arguments.matrix("K", K, system.n_u, system.n_x)
-    return control.ss(A + B @ K, Bw if system.n_w else B, output_matrix(system, performance_output), 0, system.dt)
-
-
 def output_matrix(system: System, value: Any, name: str = "performance_output") -> Array:
     """Return the user's output matrix, or the identity."""
     return frozen(np.eye(system.n_x)) if value is None else arguments.matrix(name, value, None, system.n_x)
@@ -382,15 +357,6 @@ def output_matrix(system: System, value: Any, name: str = "performance_output") 
 
 def _is_control(item: Any) -> bool:
     return hasattr(item, "isctime")  # by its methods, so that python-control is imported only by those who use it
-
-
-def _names(name: str, given: Any, count: int) -> tuple[str, ...] | None:
-    if given is None:
-        return None
-    names = (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(given)
-    if len(names) != count or not all(isinstance(entry, str) for entry in names):
-        raise InputError(f"{name} must be {count} texts, found {arguments.brief(given)}")
-    return names
 
 
 def _sampled_vertex(item: Any, dt: float | None, label: str) -> Vertex:
