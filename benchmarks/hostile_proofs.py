@@ -170,7 +170,8 @@ def _places(value: Any, inside: bool = False) -> Iterator[tuple[Data, str]]:
                 and key not in ("parts", "courses")
             ):
                 yield item, key
-            yield from _places(item[key], is_evidence)
+            if key != "terminal_set":  # its P is a part of the claim
+                yield from _places(item[key], is_evidence)
 
 
 def _tamper(holder: Data, key: str, last: int, rng: np.random.Generator) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -48,9 +49,12 @@ def _theirs(A: Array, B: Array, peak: bool) -> float:
 
 
 def _seconds(work: Callable[[], Any], repeats: int) -> float:
+    from cvxpy import SolverError
+
     marks = [perf_counter()]
     for _ in range(repeats):
-        work()
+        with suppress(SolverError):  # a peer's failure takes its time too
+            work()
         marks.append(perf_counter())
     return float(np.median(np.diff(marks)))
 

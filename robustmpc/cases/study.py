@@ -118,7 +118,8 @@ def run_study(
     first, names = experiments[0], [controllers] if isinstance(controllers, str) else list(controllers)
     if table is not None and "table" not in first.controllers:
         raise InputError("a table needs a robust-MPC case")
-    names = list(first.controllers) if names == ["all"] else names or ([] if table else [first.controllers[0]])
+    everyone = [name for name in first.controllers if name not in first.only_by_name]
+    names = everyone if names == ["all"] else names or ([] if table else [first.controllers[0]])
     names = list(dict.fromkeys([*names, *["table"] * (table is not None), first.baseline]))
     study = Study(list(zip(points, experiments, strict=True)), names, runs, cases[0].simulation.seed)
     if runs > 1 and not first.random:

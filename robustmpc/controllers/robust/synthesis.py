@@ -70,6 +70,15 @@ class Workspace:
         """The problem without the states that nothing feels, if there are any."""
         return Workspace(unseen.restricted(self.spec, self.seen)) if 0 < self.seen.sum() < len(self.seen) else None
 
+    @cached_property
+    def outermost(self) -> tuple[Array, "Workspace"]:
+        """The vertices that a search among many starts with, and the problem on them."""
+        chosen = few_vertices.outermost(self.spec)
+        return chosen, self.on_vertices(chosen)
+
+    def on_vertices(self, chosen: Array) -> "Workspace":
+        return Workspace(few_vertices.restricted(self.spec, chosen), self.coordinates)
+
     def prepare(self, deadline: Deadline) -> None:
         """Find the coordinates, within a time limit."""
         if "coordinates" not in vars(self):
@@ -147,15 +156,17 @@ class Search:
 
     def _run_on_few_vertices(self, persist: bool) -> bool:
         """Solve on some vertices, and add those at which the design fails. Return False if that saves nothing."""
-        chosen, coordinates = few_vertices.outermost(self.spec), self.workspace.coordinates
+        chosen, workspace = self.workspace.outermost
         while len(chosen) <= max(len(self.spec.vertices) // 2, few_vertices.MANY):
-            workspace = Workspace(few_vertices.restricted(self.spec, chosen), coordinates)
             part = Search(workspace, self.goal, self.deadline, whole=True).run(persist=persist)
             self.timing, self.failures = self.timing + part.timing, self.failures + part.failures
             if part.best is None:  # more vertices would not help
                 return True
             start, proof = perf_counter(), part.best.certificate
-            proof = replace(proof, specification=replace(proof.specification, vertices=self.spec.vertices))
+            whole = self.spec  # the checks remember what they have prepared for this very object
+            if proof.specification is not workspace.spec:
+                whole = replace(proof.specification, vertices=self.spec.vertices)
+            proof = replace(proof, specification=whole)
             if holds := design_holds(proof):
                 self.best = replace(part.best, certificate=proof)
                 self._take_bound(None if part.dual is None else few_vertices.padded(part.dual, self.spec, chosen))
@@ -167,6 +178,7 @@ class Search:
             if holds or not len(failing):
                 return holds
             chosen = np.union1d(chosen, failing)
+            workspace = self.workspace.on_vertices(chosen)
         return False
 
     def dual_point(self) -> DualPoint | None:

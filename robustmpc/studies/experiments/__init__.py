@@ -20,6 +20,8 @@ class Experiment(ABC):
 
     #: The names of the controllers, the default one first.
     controllers: tuple[str, ...]
+    #: Those that "all" leaves out, because they may have no input where the others do.
+    only_by_name: tuple[str, ...] = ()
     baseline = "none"
     #: The metrics that a study plots. Reductions from the baseline are given for the first.
     headline: tuple[str, ...]

@@ -29,6 +29,8 @@ class LoopExperiment(SystemExperiment):
         """`tube` has the arguments of the line's tube."""
         super().__init__(mpc, setting)
         self.controllers, self._tube = (*self.controllers, "tube"), tube
+        if line.headway is None:
+            self.only_by_name = (*self.only_by_name, "tube")
         if self.baseline == "none" and terminus_margin > 0:
             taken = "all of its delay" if terminus_margin == np.inf else f"up to {terminus_margin:g} s of delay"
             self.remarks = (f"only under the baseline does each train shed {taken} at {_first_station(line)}",)

@@ -74,6 +74,7 @@ class SystemExperiment(Experiment):
             plain = spec.n_x == self.system.own_states and spec.disturbance is None and not spec.free_move
             nominal = ("qp", "lqr") if plain and setting.set_points is None else ()
             self.controllers = ("robust", *(("table",) if offline or nominal else ()), *nominal, "none")
+            self.only_by_name = () if plain else ("table",)
             if setting.table is not None and offline:
                 _require_same_problem(setting.table.certificates[0].specification, mpc.core.spec)
         if setting.plain is not None:
