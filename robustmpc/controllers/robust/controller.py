@@ -20,7 +20,7 @@ from robustmpc.controllers.robust.core import Core, relaxations
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.synthesis import Workspace
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
-from robustmpc.controllers.robust.tabulation import entries
+from robustmpc.controllers.robust.tabulation import entries, with_memory
 from robustmpc.controllers.running import Action, Reply, Request, Running
 from robustmpc.problem.definition import read_problem
 from robustmpc.problem.description import described
@@ -249,20 +249,10 @@ class RobustMPC(ReadOnly, Readable):
         width, form = arguments.array("states", states).shape[-1:], self._form
         rows = arguments.matrix("states", states, None, form.own if width != (self.system.n_x,) else self.system.n_x)
         arguments.count("the number of rows of states, one per entry of the table,", len(rows), 1, MAX_ENTRIES)
-        whole = np.array([form.state(row, self.rest) for row in rows])
-        if (
-            form.has_memory or self.system.delay
-        ):  # only the largest state is one to start from; the others are on the way
-            centre = self.core.spec.x_centre
-            sizes = np.linalg.norm(
-                (rows[:, : form.own] - centre[: form.own]) @ self._workspace(self.gamma).coordinates.V[:, : form.own].T,
-                axis=1,
-            )
-            whole[:, len(rows.T) :] = (centre + np.outer(sizes / (sizes.max() or 1.0), self.rest - centre))[
-                :, len(rows.T) :
-            ]
         with one_thread():
-            found = entries(self._workspace(self.gamma), whole, self.solver, self.time_limit, self.core.solve)
+            workspace = self._workspace(self.gamma)
+            whole = with_memory(workspace, rows, self.rest)
+            found = entries(workspace, whole, self.solver, self.time_limit, self.core.solve)
         return EllipsoidTable(found, form)
 
     def largest_multiple(self, x: Any) -> float:

@@ -18,6 +18,14 @@ from robustmpc.proofs.certificate import Certificate
 _NEAR_SURFACE = 0.999
 
 
+def with_memory(workspace: Workspace, rows: Array, rest: Array) -> Array:
+    """Return whole states. The largest has its memory at rest, and the others have it on the way to the set-point."""
+    centre, given = workspace.spec.x_centre, rows.shape[1]
+    sizes = np.linalg.norm((rows - centre[:given]) @ workspace.coordinates.V[:, :given].T, axis=1)
+    shares = sizes / sizes.max() if sizes.any() else np.ones(len(rows))
+    return np.hstack([rows, (centre + np.outer(shares, rest - centre))[:, given:]])
+
+
 def entries(
     workspace: Workspace, states: Array, solver: str, seconds: float | None, explain: Callable[[Array], object]
 ) -> list[Certificate]:
