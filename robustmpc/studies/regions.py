@@ -69,7 +69,7 @@ def plot_region(
         axis.fill(*maximal.T, facecolor="0.9", edgecolor="0.4", linewidth=1, label="maximal set")
     for k, (name, (corners, share)) in enumerate(outlines.items()):
         label = plots.plain(name) + (": none" if not len(corners) else "" if share is None else f": {share:.0%}")
-        axis.fill(*corners.T, facecolor=(f"C{k}", 0.12), edgecolor=f"C{k}", linewidth=1.4, label=label)
+        axis.fill(*corners.T, facecolor=(f"C{k}", 0.2 / len(outlines)), edgecolor=f"C{k}", linewidth=1.4, label=label)
     plots.draw_limits(axis, signals.state_limits[:, pair[0]], upright=True)
     plots.draw_limits(axis, signals.state_limits[:, pair[1]])
     axis.set(xlabel=plots.plain(signals.states[pair[0]]), ylabel=plots.plain(signals.states[pair[1]]))

@@ -48,7 +48,7 @@ class Readable:
         def cell(kind: str, text: str) -> str:
             # A notebook would typeset what stands between dollar signs.
             escaped = html.escape(printable(text)).replace("$", "<span>$</span>")
-            return f'<{kind} style="text-align: left">{escaped}</{kind}>'
+            return f'<{kind} style="text-align: left; padding-right: 1em">{escaped}</{kind}>'
 
         body = "".join(
             f"<tr>{cell('th', first)}{''.join(cell('td', own) for own in rest)}</tr>" for first, *rest in rows
