@@ -5,6 +5,7 @@ reach there, so the multipliers have no tolerance of their own. One state of the
 """
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from lmi.arrays import EPS, Array
 from lmi.exact import Exact
 from lmi.precise import solve
+from robustmpc.proofs.endless import least_bound
 from robustmpc.proofs.reach import BITS, Reach, Region
 from robustmpc.systems.arguments import LARGEST
 from robustmpc.systems.sets import Multipliers, Polytope
@@ -77,6 +79,9 @@ def _exact_margins(region: Region, reach: Reach, limits: Rows, chosen: Array, fo
     for k in np.flatnonzero(~(shares >= -TOLERANCE)):
         if (weights := _moved(found.weights[k], faces[k], residual[k], reach)) is not None:
             shares[k] = max(shares[k], judged(slice(k, k + 1), weights)[0][0])
+        endless = not shares[k] >= -TOLERANCE and reach.box.max() > 1e50
+        if endless and (bound := least_bound(region, rows[k])) is not None and bound < LARGEST:
+            shares[k] = max(shares[k], _shares(np.array(float(Fraction(room[k]) - bound)), size[k]))
         if not shares[k] >= -1:
             break
     return shares

@@ -44,7 +44,7 @@ class Reach:
     """`box` bounds each state over the set, and `of` any rows."""
 
     def __init__(self, region: Region) -> None:
-        region = _with_box(region)
+        region = with_box(region)
         basis, weights = _basis(region)
         faces = region.exact(basis)
         self._inverse = _inverse(faces)
@@ -71,7 +71,7 @@ class Reach:
         return np.fmin(through_basis, _size(rows) @ self.box) * _UP
 
 
-def _with_box(region: Region) -> Region:
+def with_box(region: Region) -> Region:
     """A state that the limits bound, such as a pending input, may close a set that has no end without it."""
     bounded = np.flatnonzero(region.largest < LARGEST)
     if len(bounded) in (0, len(region.largest)):
