@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from lmi.arrays import Array
 from lmi.exact import Exact
 from robustmpc.proofs.reach import Region, with_box
 
@@ -45,7 +44,7 @@ def least_bound(region: Region, row: Exact) -> Fraction | None:
     return _checked(faces[basis[basis < count]], table[:n, -1][basis < count], wanted, sides[basis[basis < count]])
 
 
-def _checked(faces: Array, weights: Array, wanted: Array, sides: Array) -> Fraction | None:
+def _checked(faces: Any, weights: Any, wanted: Any, sides: Any) -> Fraction | None:
     """The pivots only propose."""
     if not (len(weights) and (weights >= 0).all() and (weights @ faces == wanted).all()):
         return None
