@@ -7,7 +7,6 @@ from collections import defaultdict
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from lmi.arrays import Array
 from lmi.solvers.flat import Flat
@@ -17,8 +16,6 @@ from lmi.solvers.path import Cone, Program
 _RANK_TOLERANCE = 1e-14
 #: The dual residual must be this many times smaller than the room for it.
 _DUAL_ROOM = 100.0
-#: Rows up to about this condition number stay orthonormal to 1e-12 under a Cholesky factor.
-_MILD = 30.0
 
 
 class DenseProgram(Program):
@@ -86,19 +83,9 @@ class DenseProgram(Program):
         self._data[0] += dy @ self._data[1:]
         self._z, self.offset = self._z + self._basis @ dy, self.offset + float(self.cost @ dy)
         self._rescale([change for change, _ in changes])
-        self._orthonormalise()
-
-    def _orthonormalise(self) -> None:
-        """One step changes the rows little, so a Cholesky factor mostly does. It costs a fraction of a QR."""
-        rows = self._data[1:]
-        R, failed = dpotrf(rows @ rows.T)
-        turn = R if failed else dtrtri(R)[0]
-        if failed or not np.linalg.norm(R) * np.linalg.norm(turn) < _MILD * len(R):
-            Q, R = np.linalg.qr(rows.T)
-            turn, rows = solve_triangular(R, np.eye(len(R)), check_finite=False), Q.T
-        else:
-            rows = turn.T @ rows
-        self._data[1:], self._basis, self.cost = rows, self._basis @ turn, self.cost @ turn
+        Q, R = np.linalg.qr(self._data[1:].T)
+        turn = solve_triangular(R, np.eye(len(R)), check_finite=False)
+        self._data[1:], self._basis, self.cost = Q.T, self._basis @ turn, self.cost @ turn
 
     def point(self) -> Array:
         return self._flat.origin + self._flat.basis @ self._z

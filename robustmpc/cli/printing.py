@@ -4,9 +4,6 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-#: Progress is shown only for work that has taken this many seconds.
-_PATIENCE = 1.0
-
 
 def tolerate_any_console() -> None:
     """A terminal that lacks γ must not turn a result into a crash."""

@@ -29,7 +29,7 @@ def least_bound(region: Region, row: Exact) -> Fraction | None:
     faces, wanted, sides = (_rational(part) for part in (region.exact(np.arange(count)), row, Exact.of(region.b)))
     # Each equation starts with a spare unknown of its own, and the first objective is the sum of those.
     table = np.column_stack([faces.T, wanted]) * np.where(wanted < 0, -1, 1).astype(object)[:, None]
-    table = np.vstack([table, -table.sum(axis=0), np.append(sides, fmpq(0))])
+    table = np.vstack([table, -table.sum(axis=0), [*sides, fmpq(0)]])
     basis = np.arange(count, count + n)
     for _ in range(_MOST_PIVOTS):
         better = np.flatnonzero([pair < (0, 0) for pair in zip(table[n, :-1], table[n + 1, :-1], strict=True)])

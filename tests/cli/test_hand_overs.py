@@ -8,8 +8,6 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, SMALL_LOOP
 
-from robustmpc.cli import printing
-
 TABLE = "name,run_time,dwell,rate\nAsh,95,30,0.2\nBirch,110,35,0.3\nCedar,85,30,0.45\nDamson,120,25,0.1\n"
 
 
@@ -67,7 +65,7 @@ def test_a_command_loads_only_what_it_uses(command, unused):
 
 
 def test_long_work_shows_progress_only_on_a_terminal(cli, monkeypatch):
-    monkeypatch.setattr(printing, "_PATIENCE", 0)
+    monkeypatch.setattr("robustmpc.controllers.progress._PATIENCE", 0)
     assert cli(f"tabulate {SMALL_LOOP}").err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")

@@ -69,7 +69,8 @@ def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tu
     low, high = middle - _STRIDE, middle + _STRIDE
     while high - low > _ACCURACY and at(middle)[0] < 2:
         trial = middle + _GOLDEN * (high - middle if high - middle > middle - low else low - middle)
-        if at(low)[0] == at(middle)[0] == at(high)[0] and min(at(low), at(high)) > at(middle):
+        # A widening near 1 decides whether there is a design at all, so it gets the full search.
+        if at(low)[0] == at(middle)[0] == at(high)[0] == 0 and min(at(low), at(high)) > at(middle):
             lowest, gain = _parabola(*((point, at(point)[1]) for point in (low, middle, high)))
             if gain < _WORTH_A_SOLVE * abs(at(middle)[1]) and high - low < 1.9 * _STRIDE:
                 break

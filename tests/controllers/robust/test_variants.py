@@ -213,7 +213,7 @@ def test_a_saved_proof_holds_and_a_stronger_claim_does_not(mpc, tmp_path):
         (lambda: antenna(free_move=True, lyapunov="per-vertex"), "cannot be combined"),
         (lambda: antenna(rate_bounds=(1, 2)), "must contain 0"),
         (lambda: antenna(offset_free=True), "offset_free=C"),
-        (lambda: antenna(B, w_norm=1).tabulate([[1, 0]]), "tabulate"),
+        (lambda: antenna(B, free_move=True).tabulate([[1, 0]]), "tabulate"),
         (lambda: antenna().solve([1, 0], last_input=1), "last_input"),
         (lambda: antenna(output=[[[0, 1]]] * 3, y_norm=1), "one per vertex"),
         (lambda: antenna(performance_input=[1]), "needs performance_output"),
