@@ -83,6 +83,9 @@ class DenseProgram(Program):
         self._data[0] += dy @ self._data[1:]
         self._z, self.offset = self._z + self._basis @ dy, self.offset + float(self.cost @ dy)
         self._rescale([change for change, _ in changes])
+        self._orthonormalise()
+
+    def _orthonormalise(self) -> None:
         Q, R = np.linalg.qr(self._data[1:].T)
         turn = solve_triangular(R, np.eye(len(R)), check_finite=False)
         self._data[1:], self._basis, self.cost = Q.T, self._basis @ turn, self.cost @ turn
