@@ -86,7 +86,7 @@ class RobustMPC(ReadOnly, Readable):
         A matrix C. Q and `set_point` are then on y = C·x, and `offset_free` holds these outputs.
     integral_time : float, optional
         With `offset_free`, the steps in which the integrators remove about two thirds of an error. By default, it is
-        near the time that the loop takes without them.
+        2.5 times as long as the loop takes without them.
 
     Examples
     --------
@@ -250,7 +250,7 @@ class RobustMPC(ReadOnly, Readable):
         rows = arguments.matrix("states", states, None, form.own if width != (self.system.n_x,) else self.system.n_x)
         arguments.count("the number of rows of states, one per entry of the table,", len(rows), 1, MAX_ENTRIES)
         with one_thread():
-            workspace = self._workspace(self.gamma)
+            workspace = self.core.workspace(self.gamma)
             whole = with_memory(workspace, rows, self.rest)
             found = entries(workspace, whole, self.solver, self.time_limit, self.core.solve)
         return EllipsoidTable(found, form)
@@ -270,9 +270,6 @@ class RobustMPC(ReadOnly, Readable):
         """
         centre = self.core.spec.x_centre
         return announced(*self.core.largest_multiple(self._form.state(x, centre) - centre))
-
-    def _workspace(self, gamma: float | None) -> Workspace:
-        return self.core.workspace(gamma)
 
     def _centred(self, set_point: Array | None) -> Specification:
         spec = centred(self._uncentred, self.problem, self._form, set_point)

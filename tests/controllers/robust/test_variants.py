@@ -46,7 +46,7 @@ def test_the_cost_at_a_fixed_contraction_is_the_reference_and_the_search_does_no
     Bw, bound, x, contraction, alpha
 ):
     mpc = antenna(Bw, x_bounds=SPEED, **bound)
-    fixed = Search(mpc._workspace(None), VariantCost(np.array(x, float), np.zeros(2), contraction)).run()
+    fixed = Search(mpc.core.workspace(None), VariantCost(np.array(x, float), np.zeros(2), contraction)).run()
     step = mpc.solve(x)
     assert fixed.best.value == close(alpha) and step.cost_bound <= alpha * 1.0001
     assert step.certificate.check(exact=True)["invariant under the disturbance"].holds
@@ -54,7 +54,7 @@ def test_the_cost_at_a_fixed_contraction_is_the_reference_and_the_search_does_no
 
 def test_the_largest_state_under_a_disturbance_is_the_reference():
     mpc = antenna(0.4 * B, x_bounds=SPEED, w_norm=1)
-    assert 1 / Search(mpc._workspace(None), LargestMultiple(np.eye(2)[0], 0.01)).run().best.value == close(0.5123)
+    assert 1 / Search(mpc.core.workspace(None), LargestMultiple(np.eye(2)[0], 0.01)).run().best.value == close(0.5123)
     largest = mpc.largest_multiple([1, 0])
     assert largest >= 0.5123 and mpc.solve([0.999 * largest, 0]).cost_bound > 0
 
