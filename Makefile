@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := $(wildcard lmi/solvers/joint/kernel/*)
+KERNEL := $(wildcard lmi/solvers/kernel/*)
 
 .PHONY: install demo test lint docs
 

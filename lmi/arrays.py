@@ -1,5 +1,6 @@
 """The array type and the few dense-matrix operations that several modules need."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,13 @@ def frozen(values: Any) -> Array:
 def symmetrised(matrix: Array) -> Array:
     """Return the symmetric part, which removes the rounding from a product that is symmetric in theory."""
     return (matrix + matrix.T) / 2
+
+
+@lru_cache(64)
+def triangle(order: int) -> tuple[Array, Array]:
+    """Return the rows and the columns of a lower triangle."""
+    rows, columns = np.tril_indices(order)
+    return rows, columns
 
 
 def diagonal_scale(matrix: Array) -> Array:

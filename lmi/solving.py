@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lmi import evidence
+from lmi import evidence, interior
 from lmi.arrays import Array, frozen
 from lmi.deadline import Deadline
 from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, UnboundedError
@@ -116,17 +116,21 @@ class _Search:
         else:
             self.failures.append(failure)
         if self.best is not None and claim.factors is not None and self.aimed:
-            refinement = Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
-            self._take_bounds(refinement.candidates(claim.factors, self.problem.cost))
+            self._keep_bound(interior.lower_bound(self.problem, claim.factors, self.best.values), 0.0, False)
+            if self.qualified or not self.is_within(_GAP_TARGET):
+                refinement = Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
+                self._take_bounds(refinement.candidates(claim.factors, self.problem.cost))
+
+    def _keep_bound(self, bound: float, margin_cost: float, qualified: bool) -> None:
+        # A bound that needs no qualification is worth a little of the gap.
+        preference = 1e-7 * abs(bound) * (self.qualified - qualified) if bound > -np.inf else 0.0
+        if bound + margin_cost + preference > self.bound + self.margin_cost:
+            self.bound, self.margin_cost, self.qualified = bound, margin_cost, qualified
 
     def _take_bounds(self, candidates: Iterable[tuple[evidence.Dual, evidence.Balance]]) -> None:
         further = _FURTHER_REFINEMENTS
         for dual, balance in candidates:
-            bound, margin_cost, qualified = self._judge.lower_bound(dual, balance, 1 / self._sizes)
-            # A bound that needs no qualification is worth a little of the gap.
-            preference = 1e-7 * abs(bound) * (self.qualified - qualified) if bound > -np.inf else 0.0
-            if bound + margin_cost + preference > self.bound + self.margin_cost:
-                self.bound, self.margin_cost, self.qualified = bound, margin_cost, qualified
+            self._keep_bound(*self._judge.lower_bound(dual, balance, 1 / self._sizes))
             if self.is_within(_GAP_TARGET) and not (self.qualified and (further := further - 1)):
                 return
 

@@ -12,7 +12,8 @@ from lmi.errors import InputError, SolverError, unknown
 from lmi.evidence import evaluate
 from lmi.problem import Problem
 from lmi.solution import Claim, Timing
-from lmi.solvers.dense import DenseProgram
+from lmi.solvers import compiled
+from lmi.solvers.dense import CompiledDense, DenseProgram
 from lmi.solvers.factored import FactoredProgram
 from lmi.solvers.flat import Answer, Flat, flatten
 from lmi.solvers.isolation import Worker
@@ -115,13 +116,19 @@ def run(problem: Problem, solver: str, settings: Settings) -> Claim:
             )
 
 
+def _kernel_serves(problem: Problem, settings: Settings) -> bool:
+    stacks = len({matrix.order for matrix in problem.inequalities.values()})
+    return compiled.KERNEL is not None and not problem.weights and stacks <= compiled.MOST_STACKS
+
+
 def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
     start, aimed = perf_counter(), not settings.feasibility
     cost, weights = problem.cost * aimed, [problem.weights.get(name, 0.0) * aimed for name in problem.inequalities]
     program: DenseProgram | FactoredProgram
     try:
         if dense:
-            program = DenseProgram(flatten(problem, settings.rows, settings.shifts, cost), weights)
+            flat = flatten(problem, settings.rows, settings.shifts, cost, dense=True)
+            program = CompiledDense(flat) if _kernel_serves(problem, settings) else DenseProgram(flat, weights)
         else:
             program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights, settings.stop.deadline)
     except np.linalg.LinAlgError as error:

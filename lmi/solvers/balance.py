@@ -13,6 +13,7 @@ from lmi.problem import Problem
 
 _REWEIGHTINGS = 6
 _RIDGE = 1e-9
+_DENSE_COUNT = 200
 
 
 class _Fit:
@@ -36,16 +37,25 @@ class _Fit:
 
     def solve(self) -> Array:
         logarithms, scales, signs = (np.concatenate(self._parts[key]) for key in ("logarithms", "scales", "signs"))
-        cells = (np.repeat(np.arange(len(scales)), 3), scales.ravel())
-        design = sparse.csr_array(((signs * (scales > 0)).ravel(), cells), (len(scales), self.count))
-        weights, found = np.ones(len(scales)), np.zeros(self.count)
+        signs, weights, found = signs * (scales > 0), np.ones(len(scales)), np.zeros(self.count)
+        pairs = (self.count * scales[:, :, None] + scales[:, None, :]).ravel()
+        products, misses = (signs[:, :, None] * signs[:, None, :]).reshape(-1, 9), logarithms
         for _ in range(_REWEIGHTINGS):
-            weighted = design.T * weights
-            normal = sparse.csc_array(weighted @ design + _RIDGE * sparse.eye_array(self.count))
-            found -= spsolve(normal, weighted @ (logarithms + design @ found), permc_spec="MMD_AT_PLUS_A")
+            slope = np.bincount(scales.ravel(), (signs * (weights * misses)[:, None]).ravel(), self.count)
+            found -= _solved(pairs, (products * weights[:, None]).ravel(), slope)
+            misses = logarithms + (signs * found[scales]).sum(axis=1)
             # An entry far below the others is as good as zero, and must not pull at the scales.
-            weights = 1 / (1 + np.minimum(logarithms + design @ found, 0) ** 2)
+            weights = 1 / (1 + np.minimum(misses, 0) ** 2)
         return np.exp(np.clip(found, -150, 150))
+
+
+def _solved(cells: Array, summands: Array, right: Array) -> Array:
+    """Solve the normal equations, whose matrix is given as summands at flattened cells."""
+    count = len(right)
+    if count <= _DENSE_COUNT:
+        return np.linalg.solve(np.bincount(cells, summands, count**2).reshape(count, -1) + _RIDGE * np.eye(count), right)
+    normal = sparse.csc_array((summands, np.divmod(cells, count)), (count, count))
+    return spsolve(sparse.csc_array(normal + _RIDGE * sparse.eye_array(count)), right, permc_spec="MMD_AT_PLUS_A")
 
 
 def _add_term(fit: _Fit, term: Term, rows: Array, columns: Array) -> None:

@@ -4,11 +4,13 @@ The Newton equations are then the identity, whatever the units and the realisati
 """
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from lmi.arrays import Array
+from lmi.arrays import Array, triangle
+from lmi.solvers import compiled
 from lmi.solvers.flat import Flat
 from lmi.solvers.path import Cone, Program
 
@@ -31,16 +33,18 @@ class DenseProgram(Program):
         self.cones = [Cone(np.ones(shape[:2])) for shape in self._shapes]
         members = [k for group in self._members for k in group]
         #: The constant, then one row of coefficients per unknown.
-        self._data = np.hstack(
-            [np.vstack([flat.constants[k].ravel(), flat.coefficients[k].toarray().T]) for k in members]
-        )
-        self._rescale([cone.G for cone in self.cones])
+        self._data = np.hstack([self._laid_out(flat.constants[k], flat.coefficients[k]) for k in members])
+        self._data *= self.cones[0].G[0, 0, 0] ** 2
         self._z = np.zeros(len(flat.cost))
         self._drop_idle_directions()
         self.scale = max(float(np.linalg.norm(flat.cost @ self._basis)), *weights) or 1.0
         for cone, (_, weight) in zip(self.cones, groups, strict=True):
             cone.weight = weight / self.scale
         self.cost, self.y = flat.cost @ self._basis / self.scale, np.zeros(self._basis.shape[1])
+
+    @staticmethod
+    def _laid_out(constant: Array, coefficients: Array) -> Array:
+        return np.vstack([constant.ravel(), coefficients.T])
 
     def _drop_idle_directions(self) -> None:
         size = len(self._z)
@@ -99,3 +103,28 @@ class DenseProgram(Program):
             for k, factor in zip(members, cone.dual_factor(), strict=True):
                 found[k] = np.sqrt(self.scale) * factor / self._flat.rows[k][:, None]
         return [found[k] for k in sorted(found)]
+
+
+class CompiledDense(compiled.Compiled, DenseProgram):
+    """The same in the kernel, which keeps each matrix as one triangle."""
+
+    correctors = 2
+
+    def __init__(self, flat: Flat) -> None:
+        super().__init__(flat, [0.0] * len(flat.rows))
+        self._data, self._transposed_basis = np.ascontiguousarray(self._data), np.ascontiguousarray(self._basis.T)
+        squares, count = int(self._edges[-1]), len(self._data)
+        self._scratch = np.empty(10_000 + 200 * (squares + len(flat.rows)) + 4 * count * (count + 10))
+
+    @staticmethod
+    def _laid_out(constant: Array, coefficients: Array) -> Array:
+        """With √2 off the diagonal, a triangle has the whole matrix's inner product."""
+        rows, columns = triangle(len(constant))
+        whole = np.vstack([constant[rows, columns], coefficients[rows * len(constant) + columns].T])
+        return whole * np.where(rows == columns, 1.0, np.sqrt(2))
+
+    def _iterate(self, floor: float, cones: tuple[Any, ...]) -> Any:
+        own = (cones, self._data, self._transposed_basis, self._z, self.cost, self.offset, _DUAL_ROOM, self.correctors)
+        found = compiled.KERNEL.iterate_explicit(self._scratch, floor, own)
+        self.offset = found[2][0]
+        return found

@@ -34,7 +34,7 @@ class ExtendedProgram(DenseProgram):
     least_residual, endurance = 1e-50, 2
 
     def __init__(self, problem: Problem, rows: list[Array]) -> None:
-        super().__init__(flat := flatten(problem, rows, [0.0] * len(rows), problem.cost), [0.0] * len(rows))
+        super().__init__(flat := flatten(problem, rows, [0.0] * len(rows), problem.cost, dense=True), [0.0] * len(rows))
         self._root = 2.0 ** round(np.log2(self.scale) / 2)  # a power of 2 scales the dual matrices exactly
         self.cost, self.scale = self.cost * self.scale / self._root**2, self._root**2
         self._own_cost, self._order = Precise(problem.cost / self.scale, _BITS), np.concatenate(self._members)

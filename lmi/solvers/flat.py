@@ -1,6 +1,6 @@
 """A problem as explicit coefficient matrices: for small problems, for other solvers and for files."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,29 +29,19 @@ def _term_coefficients(problem: Problem, term: Term) -> sparse.csr_array:
     return sparse.kron(sparse.csr_array(term.left), sparse.csr_array(term.right), format="csr") @ spread
 
 
-def _small_coefficients(problem: Problem, matrix: Expression) -> sparse.csr_array:
-    """The same in dense arrays, since a sparse operation costs a small problem far more than its arithmetic."""
-    total = np.zeros((*matrix.constant.shape, problem.size))
-    for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
-        variable, left, right = term.variable, term.left[:, None], term.right[None]
-        if term.picks is not None:
-            part = (left * right) @ np.eye(variable.size)[term.picks]
-        else:
-            assert isinstance(variable, Matrix | Symmetric)
-            i, j = variable.pattern
-            part = left[:, :, i] * right[:, :, j]
-            if isinstance(variable, Symmetric):
-                part += left[:, :, j] * right[:, :, i]
-        total[:, :, problem.slices[variable]] += part.swapaxes(0, 1) if term.transposed else part
-    total = total + total.swapaxes(0, 1) if isinstance(matrix, BlockMatrix) else total
-    return sparse.csr_array(total.reshape(-1, problem.size))
+def dense_coefficients(problem: Problem, matrix: Expression) -> Array:
+    """Return the matrix that maps the free entries to the flattened linear part of a matrix."""
+    if not isinstance(matrix, BlockMatrix):
+        return problem.coefficients(matrix.terms, matrix.shape).reshape(problem.size, -1).T
+    half = problem.coefficients(matrix.halves, matrix.shape)
+    return (half + half.mT).reshape(problem.size, -1).T
 
 
 def coefficients(problem: Problem, matrix: Expression) -> sparse.csr_array:
-    """Return the sparse matrix that maps the free entries to the flattened linear part of a matrix."""
+    """The same as a sparse matrix. A sparse operation costs a small problem far more than its arithmetic."""
     rows, columns = matrix.constant.shape
     if rows * columns * problem.size <= _SMALL:
-        return _small_coefficients(problem, matrix)
+        return sparse.csr_array(dense_coefficients(problem, matrix))
     total, flipped = sparse.csr_array((rows * columns, problem.size)), np.arange(rows * columns).reshape(columns, rows)
     for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
         part = _term_coefficients(problem, term)
@@ -61,7 +51,7 @@ def coefficients(problem: Problem, matrix: Expression) -> sparse.csr_array:
 
 def equations(problem: Problem) -> tuple[Array, Array]:
     """Return all equalities as (E, e), with E·y + e = 0."""
-    rows = [coefficients(problem, matrix).toarray() for matrix in problem.equalities.values()]
+    rows = [dense_coefficients(problem, matrix) for matrix in problem.equalities.values()]
     constants = [matrix.constant.ravel() for matrix in problem.equalities.values()]
     return np.vstack([np.zeros((0, problem.size)), *rows]), np.concatenate([np.zeros(0), *constants])
 
@@ -69,14 +59,15 @@ def equations(problem: Problem) -> tuple[Array, Array]:
 class Flat(NamedTuple):
     """Minimise cost·z over constant + coefficients·z ⪰ 0, where y = origin + basis·z meets the equalities.
 
-    Each inequality's rows are divided by `rows`, and each unknown has coefficients of size 1.
+    Each inequality's rows are divided by `rows`, and each unknown has coefficients of size 1. The coefficients and
+    the basis are sparse, unless they were asked for dense.
     """
 
     constants: list[Array]
-    coefficients: list[sparse.csr_array]
+    coefficients: list[Any]
     cost: Array
     origin: Array
-    basis: sparse.csr_array
+    basis: Any
     rows: list[Array]
 
 
@@ -90,25 +81,26 @@ class Answer(NamedTuple):
     seconds: float = 0.0
 
 
-def flatten(problem: Problem, rows: list[Array], shifts: list[float], cost: Array) -> Flat:
+def flatten(problem: Problem, rows: list[Array], shifts: list[float], cost: Array, *, dense: bool = False) -> Flat:
     """Return the problem scaled, and with its equalities eliminated. Each inequality must exceed its shift times I."""
     outers = [np.outer(sizes, sizes) for sizes in rows]
-    matrices = list(problem.inequalities.values())
-    blocks = [
-        sparse.diags_array(1 / outer.ravel()) @ coefficients(problem, F)
-        for F, outer in zip(matrices, outers, strict=True)
-    ]
-    sizes = abs(sparse.vstack(blocks)).max(axis=0).toarray().ravel()
-    origin, basis = _solved_equalities(problem, sizes)
-    constants = [
-        (F.constant - problem.shift(name) * np.eye(F.order)) / outer + (block @ origin).reshape(outer.shape)
-        for name, F, outer, block in zip(problem.inequalities, matrices, outers, blocks, strict=True)
-    ]
-    constants = [constant - shift * np.eye(len(constant)) for constant, shift in zip(constants, shifts, strict=True)]
-    return Flat(constants, [sparse.csr_array(block @ basis) for block in blocks], basis.T @ cost, origin, basis, rows)
+    pairs = list(zip(problem.inequalities.values(), outers, strict=True))
+    if dense:
+        blocks = [dense_coefficients(problem, F) / outer.reshape(-1, 1) for F, outer in pairs]
+        sizes = np.max([np.abs(block).max(axis=0) for block in blocks], axis=0)
+    else:
+        blocks = [sparse.diags_array(1 / outer.ravel()) @ coefficients(problem, F) for F, outer in pairs]
+        sizes = abs(sparse.vstack(blocks)).max(axis=0).toarray().ravel()
+    origin, basis = _solved_equalities(problem, sizes, dense)
+    constants = []
+    for name, (F, outer), block, shift in zip(problem.inequalities, pairs, blocks, shifts, strict=True):
+        constant = (F.constant - problem.shift(name) * np.eye(F.order)) / outer
+        constants.append(constant + (block @ origin).reshape(outer.shape) - shift * np.eye(F.order))
+    blocks = [block @ basis if dense else sparse.csr_array(block @ basis) for block in blocks]
+    return Flat(constants, blocks, basis.T @ cost, origin, basis, rows)
 
 
-def _solved_equalities(problem: Problem, sizes: Array) -> tuple[Array, sparse.csr_array]:
+def _solved_equalities(problem: Problem, sizes: Array, dense: bool) -> tuple[Array, Any]:
     """Return a solution of the equalities, and a basis of the steps that keep them."""
     E, e = equations(problem)
     seen = sizes > 0
@@ -118,7 +110,7 @@ def _solved_equalities(problem: Problem, sizes: Array) -> tuple[Array, sparse.cs
     sizes = np.where(seen, sizes, np.where(borrowed > 0, borrowed, 1.0))
     norms = np.abs(E / sizes).max(axis=1)
     if not norms.any():
-        return np.zeros(problem.size), sparse.csr_array(sparse.diags_array(1 / sizes))
+        return np.zeros(problem.size), np.diag(1 / sizes) if dense else sparse.csr_array(sparse.diags_array(1 / sizes))
     E, e = (E / sizes)[norms > 0] / norms[norms > 0, None], e[norms > 0] / norms[norms > 0]
     Q, R, order = qr(E, mode="economic", pivoting=True)
     rank = int((np.abs(np.diag(R)) > 8 * EPS * max(E.shape) * abs(R[0, 0])).sum())
@@ -127,4 +119,4 @@ def _solved_equalities(problem: Problem, sizes: Array) -> tuple[Array, sparse.cs
     whole = (
         np.vstack([solved, np.eye(problem.size - rank, problem.size - rank + 1, 1)])[np.argsort(order)] / sizes[:, None]
     )
-    return whole[:, 0], sparse.csr_array(whole[:, 1:])
+    return whole[:, 0], whole[:, 1:] if dense else sparse.csr_array(whole[:, 1:])

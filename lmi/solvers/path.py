@@ -61,6 +61,21 @@ class Outcome:
     iterations: int = 0
 
 
+class Standing(NamedTuple):
+    """What an iterate achieves: the objective's linear part, both objectives, and the gap that its matrices leave.
+
+    `charge` is what the dual residual adds to that gap.
+    """
+
+    linear: float
+    value: float
+    bound: float
+    gap: float
+    charge: float
+    feasible: bool
+    dual_feasible: bool
+
+
 class Cone:
     """A stack of inequalities of one order: their Λ, their scaling G, and a search direction in scaled form."""
 
@@ -184,31 +199,40 @@ class Program(ABC):
     def dual(self) -> list[Array]:
         return [cone.dual_factor() for cone in self.cones]
 
+    def standing(self, best_bound: float) -> Standing:
+        """A dual point that does not better `best_bound` need not be tried."""
+        cones, Lambdas, constants = self.cones, [cone.Lambda for cone in self.cones], self.constants()
+        self._residuals = [C + F - S for C, F, S in zip(constants, self.apply(self.y), Lambdas, strict=True)]
+        missed, linear = self.cost - self.adjoint(Lambdas), self.offset + float(self.cost @ self.y)
+        value, bound = np.array([linear, self.offset - _inner(constants, Lambdas)]) + sum(c.logarithms() for c in cones)
+        feasible = all(cone.holds(residual) for cone, residual in zip(cones, self._residuals, strict=True))
+        gap, dual_feasible = sum(cone.gap() for cone in cones), bound > best_bound and self.dual_is_feasible(missed)
+        return Standing(linear, value, bound, gap, abs(missed @ self.y), feasible, dual_feasible)
+
+    def step(self, floor: float) -> tuple[float, float]:
+        """Go from the last standing towards a gap no lower than `floor`. Return the primal and dual step lengths."""
+        return _step(self, self._residuals, floor)
+
 
 def follow(program: Program, stop: Stop) -> Outcome:
     """Follow the central path, and return the best points that were met."""
-    outcome, cones, most = Outcome(), program.cones, program.endurance * MAX_ITERATIONS
+    outcome, most = Outcome(), program.endurance * MAX_ITERATIONS
     best_value, best_bound, settled = np.inf, -np.inf, False
-    records, idle, left = np.full(5, np.inf), 0, np.ones(2)
+    records, idle, left, weight = [np.inf] * 5, 0, [1.0, 1.0], max(cone.weight for cone in program.cones)
     for outcome.iterations in range(most + 1):
-        Lambdas, constants = [cone.Lambda for cone in cones], program.constants()
-        residuals = [C + F - S for C, F, S in zip(constants, program.apply(program.y), Lambdas, strict=True)]
-        dual_residual = program.cost - program.adjoint(Lambdas)
-        linear, logarithms = program.offset + float(program.cost @ program.y), sum(c.logarithms() for c in cones)
-        value, bound = logarithms + np.array([linear, program.offset - _inner(constants, Lambdas)])
-        gap, size = sum(cone.gap() for cone in cones), max(abs(linear), stop.smallest, *(c.weight for c in cones))
-        if not max(gap, abs(value), abs(bound)) < _FARTHEST:
+        linear, value, bound, gap, charge, feasible, dual_feasible = program.standing(best_bound)
+        if not all(abs(number) < _FARTHEST for number in (gap, value, bound)):
             outcome.status = "diverged"
             break
+        size = max(abs(linear), stop.smallest, weight)
         needed = stop.tolerance * size
-        feasible = all(cone.holds(residual) for cone, residual in zip(cones, residuals, strict=True))
         # Once the objective has settled, further steps serve the dual point alone, and stretch the primal one.
-        if feasible and value < best_value - settled * needed:
+        if feasible and value < (best_value - needed if settled else best_value):
             outcome.points.append(program.point())
             best_value = value
-        near = feasible and gap + (0 if program.inexact else abs(dual_residual @ program.y)) <= needed
+        near = feasible and gap + (0 if program.inexact else charge) <= needed
         settled |= near
-        if bound > best_bound and program.dual_is_feasible(dual_residual):
+        if dual_feasible and bound > best_bound:
             outcome.dual, best_bound = program.dual(), bound
         program.note_bound((value - best_bound) / size, gap / size)
         closed = settled and best_value - best_bound <= 2 * needed
@@ -218,18 +242,18 @@ def follow(program: Program, stop: Stop) -> Outcome:
         if bound > stop.cutoff and not outcome.points:
             outcome.status = "cut off"
             break
-        measures = np.array([gap / size, *left, 1 / max(bound, 1e-300), 1 / max(-value, 1e-300)])
-        idle = 0 if (measures < 0.8 * records).any() else idle + 1
-        records = np.minimum(records, measures)
+        measures = [gap / size, *left, 1 / max(bound, 1e-300), 1 / max(-value, 1e-300)]
+        idle = 0 if any(now < 0.8 * record for now, record in zip(measures, records, strict=True)) else idle + 1
+        records = list(map(min, records, measures))
         if stop.deadline.passed or idle > _PATIENCE or outcome.iterations == most:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
         try:
-            lengths = _step(program, residuals, FLOOR * max(needed, program.pause * size))
+            lengths = program.step(FLOOR * max(needed, program.pause * size))
         except np.linalg.LinAlgError:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
-        left = np.maximum(left * (1 - np.array(lengths)), program.least_residual)
+        left = [max(rest * (1 - length), program.least_residual) for rest, length in zip(left, lengths, strict=True)]
     outcome.last, outcome.last_dual = program.point(), program.dual()
     return outcome
 
@@ -252,7 +276,6 @@ def _step_length(cones: list[Cone], directions: list[Array], fraction: float) ->
 
 
 def _step(program: Program, residuals: list[Array], floor: float) -> tuple[float, float]:
-    """Take one step towards a gap no lower than `floor`. Return the primal and dual step lengths."""
     cones, Lambdas = program.cones, [cone.Lambda for cone in program.cones]
     plain = [k for k, cone in enumerate(cones) if not cone.weight]
     gap = sum(cones[k].gap() for k in plain) or floor

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from lmi.solvers.joint import compiled
+from lmi.solvers import compiled
 from robustmpc.timing.benchmark import Benchmark, Row
 
 

@@ -1,13 +1,16 @@
 """The iterative path, for one vertex: Newton's equations by conjugate gradients, in O(N³) work a step."""
 
+from typing import Any
+
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.solvers import compiled
 from lmi.solvers.joint.complement import Complement, needed_columns
 from lmi.solvers.joint.problem import JointProblem
 from lmi.solvers.joint.program import JointProgram
 from lmi.solvers.joint.stein import Stein, factorised, without_peak
-from lmi.solvers.path import Stop
+from lmi.solvers.path import FLOOR, Stop
 
 _MOST_STEPS = 500  # in one solve
 #: The path's dual point is within this relative gap, and it tries for one in so many iterations.
@@ -15,6 +18,9 @@ BOUND_GAP, _TRIES = 9e-4, 8
 #: If that point took no more steps than this, the path tries for another at the full accuracy.
 _CHEAP = 12
 _FURTHER_TRIES, _FURTHER_STEPS = 2, 60
+#: A factorisation mends only a small error in one whole step. So from this many times the pause's gap on, the solves
+#: leave only this share of their usual error.
+_NEAR_THE_END, _STRICTER, _FACTOR_TRIES = 400, 0.03, 3
 
 
 class IterativeProgram(JointProgram):
@@ -91,3 +97,35 @@ class IterativeProgram(JointProgram):
         return bool(
             2 * np.linalg.norm(Xi) < self.matrix_cone.lam.min() and (8 * np.abs(scalars) < self.scalar_room()).all()
         )
+
+
+class CompiledIterative(compiled.Compiled, IterativeProgram):
+    """The same in the kernel. With `factor_final`, one Cholesky factorisation gives the dual point at full accuracy."""
+
+    def __init__(self, problem: JointProblem, stop: Stop, budget: float, factor_final: bool) -> None:
+        super().__init__(problem, stop, budget)
+        self.stacks, self.basis = [stack.contiguous() for stack in self.stacks], np.ascontiguousarray(self.basis)
+        self._factor_final, self._scratch = factor_final, np.empty(_scratch_size(problem, factor_final))
+        self.correctors = 2 if factor_final else 1
+        if factor_final and stop.bounded:
+            self.pause, self._tries = stop.tolerance, _FACTOR_TRIES
+
+    def _iterate(self, floor: float, cones: tuple[Any, ...]) -> Any:
+        arrays, left = (cones, tuple(self.stacks), self.basis, self.y, self.cost), self._deadline.left
+        near = self._factor_final and floor > 0 and self.standing(0.0).gap < _NEAR_THE_END * floor / FLOOR
+        strictness = _STRICTER if near and self.pause else 1.0
+        method = (self._states, self.pause > 0, self._factor_final, self.correctors, strictness)
+        most = (_MOST_STEPS, self._most_careful, int(self._budget - self.steps), np.inf if left is None else left)
+        found, steps, careful, seconds = compiled.KERNEL.iterate_iterative(self._scratch, floor, arrays + method + most)
+        self.steps, self._careful_steps = self.steps + steps, self._careful_steps + careful
+        self.factor_seconds += seconds
+        return found
+
+
+def _scratch_size(problem: JointProblem, factor_final: bool) -> int:
+    """Return more numbers than the kernel needs. Those that it never touches take no memory."""
+    p, shapes = problem.order, [stack.U.shape for stack in problem.stacks]
+    count, widest = sum(shape[0] for shape in shapes), p + len(problem.cost)
+    size = 10_000 + 150 * widest**2 + 4 * count * (widest**2 + count + 100)
+    size += 40 * sum(copies * (rows + columns) * (p + rows + columns) for copies, rows, columns in shapes)
+    return size + (problem.unknowns**2 + 4 * p**3 + 8 * count * p * p if factor_final else 0)

@@ -26,6 +26,10 @@ class Stack(NamedTuple):
     owners: Array
     weights: Array
 
+    def contiguous(self) -> "Stack":
+        """Return the stack with its arrays laid out as the kernel reads them."""
+        return Stack(*map(np.ascontiguousarray, self))
+
     def scalar_part(self, k: int, scalars: list[lmi.Scalar]) -> Any:
         """Return the sum over the columns of U, for one inequality, as an expression."""
         total: Any = np.zeros((self.U.shape[1],) * 2)
@@ -75,3 +79,5 @@ class JointClaim(NamedTuple):
     last: JointPoint | None
     iterations: int
     timing: Timing
+    #: An iterate from which the compiled path can start on a nearby problem.
+    waypoint: Array | None = None

@@ -92,7 +92,7 @@ class JointProgram(Program, ABC):
         self.y = self.joined(self.matrix_cone.Lambda[0], self.split(self.y + dy)[1])
 
     def point(self) -> JointPoint:
-        return JointPoint(self.basis * np.sqrt(self.matrix_cone.lam), self.split(self.y)[1])
+        return JointPoint(self.basis * np.sqrt(self.matrix_cone.lam), self.split(self.y)[1].copy())
 
     def dual(self) -> list[Array]:
         return [cone.dual_factor() for cone in self.cones[:-2]]

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lmi.arrays import Array
 from lmi.solution import Timing
-from lmi.solvers import MEMORY_LIMIT, Settings, memory, run
+from lmi.solvers import MEMORY_LIMIT, Settings, compiled, memory, run
 from lmi.solvers.cholesky import SLOW_ORDER
-from lmi.solvers.joint import compiled
+from lmi.solvers.joint import compiled as compiled_path
 from lmi.solvers.joint.direct import DirectProgram
 from lmi.solvers.joint.general import general
-from lmi.solvers.joint.iterative import IterativeProgram
+from lmi.solvers.joint.iterative import CompiledIterative, IterativeProgram
 from lmi.solvers.joint.problem import JointClaim, JointProblem
-from lmi.solvers.path import Stop, follow
+from lmi.solvers.path import Program, Stop, follow
 
 #: From this many unknowns on, the iterative path is several times the faster, which makes up for its looser bound.
-_ITERATIVE_FROM = 1200
+_LOOSE_FROM = 1200
+#: In the kernel it is the faster from this many on, though it ends with a factorisation for the sake of the full bound.
+_COMPILED_FROM = 400
 #: The most states and inputs together. A step then takes minutes.
 MOST_SIGNALS = 400
 _FEWEST_STEPS, _MOST_STEPS = 1500, 30_000
@@ -35,9 +38,16 @@ class Method(NamedTuple):
 def paths(unknowns: int, orders: list[int], single: bool) -> list[str]:
     """Return the paths that fit in memory, the fastest first. `single` says that there is one large inequality."""
     direct = ["direct"] if memory("structured", unknowns, orders) <= MEMORY_LIMIT else []
-    if single and unknowns >= _ITERATIVE_FROM and memory("iterative", unknowns, orders) <= MEMORY_LIMIT:
-        return ["iterative", *direct]
-    return ["compiled", *direct] if direct and compiled.KERNEL is not None else direct
+    fewest = _LOOSE_FROM if compiled.KERNEL is None else _COMPILED_FROM
+    iterative = single and unknowns >= fewest and memory("iterative", unknowns, orders) <= MEMORY_LIMIT
+    if direct and compiled.KERNEL is not None and not (iterative and unknowns >= _LOOSE_FROM):
+        direct = ["compiled", *direct]
+    return ["iterative", *direct] if iterative else direct
+
+
+def has_loose_bound(path: str, unknowns: int) -> bool:
+    """Return whether a lower bound within `BOUND_GAP` must do, since a closer one would cost too much."""
+    return path == "iterative" and (compiled.KERNEL is None or unknowns >= _LOOSE_FROM)
 
 
 def _budget(problem: JointProblem) -> float:
@@ -47,17 +57,20 @@ def _budget(problem: JointProblem) -> float:
     return min(max(_FEWEST_STEPS, 0.2 * (problem.unknowns / problem.order) ** 3), _MOST_STEPS)
 
 
-def follow_path(problem: JointProblem, path: str, stop: Stop) -> JointClaim:
-    # The kernel looks at the time only between iterations.
+def _program(problem: JointProblem, path: str, stop: Stop) -> Program:
+    if path != "iterative":
+        return DirectProgram(problem, stop.deadline)
+    if compiled.KERNEL is None or len(problem.stacks) > compiled.MOST_STACKS:
+        return IterativeProgram(problem, stop, _budget(problem))
+    return CompiledIterative(problem, stop, _budget(problem), problem.unknowns < _LOOSE_FROM)
+
+
+def follow_path(problem: JointProblem, path: str, stop: Stop, waypoint: Array | None = None) -> JointClaim:
+    # The compiled path looks at the time only between iterations.
     hurried = stop.deadline.left is not None and problem.unknowns >= SLOW_ORDER
     if path == "compiled" and not hurried and len(problem.stacks) <= compiled.MOST_STACKS:
-        return compiled.follow(problem, stop)
-    start = perf_counter()
-    program = (
-        IterativeProgram(problem, stop, _budget(problem))
-        if path == "iterative"
-        else DirectProgram(problem, stop.deadline)
-    )
+        return compiled_path.follow(problem, stop, waypoint)
+    start, program = perf_counter(), _program(problem, path, stop)
     outcome = follow(program, stop)
     timing = Timing(solve=perf_counter() - start, factor=program.factor_seconds)
     return JointClaim(outcome.status, outcome.points, outcome.dual, outcome.last, outcome.iterations, timing)

@@ -19,7 +19,7 @@ from lmi.formulations.scaling import Coordinates
 from lmi.solution import Timing
 from lmi.solvers import can_fall_back, memory, require_memory
 from lmi.solvers.joint.iterative import BOUND_GAP
-from lmi.solvers.joint.solving import MOST_SIGNALS, Method, paths
+from lmi.solvers.joint.solving import MOST_SIGNALS, Method, has_loose_bound, paths
 from lmi.solvers.path import Stop
 from robustmpc.controllers.robust.goals import Goal
 from robustmpc.controllers.robust.step import Step, step_of
@@ -242,7 +242,7 @@ class Search:
             form = self._moved(form) or form
 
     def _is_over(self) -> bool:
-        target = BOUND_GAP if self._method.path == "iterative" else GAP_TARGET
+        target = BOUND_GAP if has_loose_bound(self._method.path, self.workspace.unknowns) else GAP_TARGET
         if self._passed and self._converged and (self.gap <= target or not self._seeks_own_bound):
             return True
         return self.deadline.passed or (self._last is not None and self._last.status == "cut off")

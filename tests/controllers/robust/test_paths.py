@@ -6,7 +6,7 @@ from helpers import cart_pole, lags, loop, masses
 from scipy.linalg import solve_discrete_are
 
 import robustmpc as rm
-from lmi.solvers.joint import compiled
+from lmi.solvers import compiled
 from robustmpc.controllers.robust import synthesis
 from robustmpc.metro import LoopLine
 

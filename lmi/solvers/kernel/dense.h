@@ -10,17 +10,24 @@
 typedef ptrdiff_t Index;
 
 typedef struct {
+    double (*dot)(int *, double *, int *, double *, int *);
     void (*gemm)(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *, double *, double *,
                  int *);
+    void (*gemv)(char *, int *, int *, double *, double *, int *, double *, int *, double *, double *, int *);
+    void (*syrk)(char *, char *, int *, int *, double *, double *, int *, double *, double *, int *);
+    void (*trmm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *, int *);
     void (*trsv)(char *, char *, char *, int *, double *, int *, double *, int *);
-    void (*trsm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *, int *);
     void (*potrf)(char *, int *, double *, int *, int *);
+    void (*trtri)(char *, char *, int *, double *, int *, int *);
+    void (*syevd)(char *, char *, int *, double *, int *, double *, double *, int *, int *, int *, int *);
+    void (*geqrf)(int *, int *, double *, int *, double *, double *, int *, int *);
+    void (*orgqr)(int *, int *, int *, double *, int *, double *, double *, int *, int *);
 } Blas;
 
 static Blas blas;
 
 /* Up to these sizes the loops are the faster. */
-enum { TINY_PRODUCT = 20, SMALL_ORDER = 24 };
+enum { TINY_PRODUCT = 20, SMALL_ORDER = 24, SHORT_VECTOR = 64 };
 
 /* C = scale·op(A)·op(B) + keep·C, for an m×n matrix C. An op is 'N' or 'T', and keep is 0 or 1. */
 static inline void multiply(char op_a, char op_b, Index m, Index n, Index k, double scale, const double *A, Index lda,
@@ -50,7 +57,18 @@ static inline void copy(double *to, const double *from, Index count) {
     memcpy(to, from, (size_t)count * sizeof(double));
 }
 
+/* y += scale·x */
+static inline void accumulate(double *y, double scale, const double *x, Index count) {
+    for (Index i = 0; i < count; i++) {
+        y[i] += scale * x[i];
+    }
+}
+
 static inline double dot(const double *x, const double *y, Index count) {
+    if (count > SHORT_VECTOR) {
+        int length = (int)count, step = 1;
+        return blas.dot(&length, (double *)x, &step, (double *)y, &step);
+    }
     double even = 0, odd = 0;
     for (Index i = 0; i + 1 < count; i += 2) {
         even += x[i] * y[i];
@@ -115,14 +133,15 @@ static inline void clear_upper(double *L, Index n) {
 
 /* inverse = L⁻¹, for a lower triangular L. */
 static inline void invert_lower(const double *restrict L, Index n, double *restrict inverse) {
-    clear(inverse, n * n);
-    add_to_diagonal(inverse, n, 1);
     if (n > SMALL_ORDER) {
-        int order = (int)n;
-        double one = 1;
-        blas.trsm("R", "U", "N", "N", &order, &order, &one, (double *)L, &order, inverse, &order);
+        int order = (int)n, failed = 0;
+        copy(inverse, L, n * n);
+        clear_upper(inverse, n);
+        blas.trtri("U", "N", &order, inverse, &order, &failed);
         return;
     }
+    clear(inverse, n * n);
+    add_to_diagonal(inverse, n, 1);
     for (Index i = 0; i < n; i++) {
         double *row = inverse + i * n;
         for (Index k = 0; k < i; k++) {

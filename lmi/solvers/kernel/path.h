@@ -2,16 +2,16 @@
 #ifndef LMI_PATH_H
 #define LMI_PATH_H
 
-#include <time.h>
-
+#include "ladder.h"
 #include "newton.h"
+#include "watch.h"
 
 typedef enum { OPTIMAL, STALLED, CUT_OFF, TIME_LIMIT } Status;
 
 typedef struct {
-    double enough, cutoff, smallest, tolerance, floor, seconds;
+    double enough, cutoff, smallest, tolerance, floor, waypoint_gap;
     int bounded, correctors, iterations;
-    bool (*interrupted)(void);
+    Watch watch;
 } Stop;
 
 typedef struct {
@@ -21,32 +21,24 @@ typedef struct {
     double factor_seconds;
 } Outcome;
 
-/* Step lengths are picked from a ladder that is fine near 0 and near 1, where their effect is. */
-enum { RUNGS = 64, PATIENCE = 8 };
-static double ladder[RUNGS];
-/* Seconds. Asking for a signal takes the interpreter's lock, which a short solve should not wait for. */
-static const double BETWEEN_SIGNALS = 0.02;
+enum { PATIENCE = 8 };
 
-static void build_ladder(void) {
-    for (int k = 0; k < RUNGS - 1; k++) {
-        ladder[k] = 1 / (1 + exp(8.5 - 0.25 * k));
-    }
-    ladder[RUNGS - 1] = 1;
+static inline double *exchange(double *own, double *kept, Index count, bool save) {
+    copy(save ? kept : own, save ? own : kept, count);
+    return kept + count;
 }
 
-static double now(void) {
-    struct timespec time = {0, 0};
-    (void)timespec_get(&time, TIME_UTC);
-    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
-}
-
-/* Leave in `out` the factor of base + length·direction, if that is definite. A base of NULL is I. */
-static bool factor_after(const double *base, const double *direction, double length, Index r, double *out) {
-    for (Index i = 0; i < r * r; i++) {
-        out[i] = length * direction[i] + (base ? base[i] : 0);
+/* Save or restore a waypoint: an iterate in its scaled form, from which the solve of a nearby problem can start. */
+static void exchange_waypoint(State *state, double *waypoint, bool save) {
+    waypoint = exchange(state->basis, waypoint, state->p * state->p, save);
+    waypoint = exchange(state->s, waypoint, state->scalars, save);
+    waypoint = exchange(state->z, waypoint, state->scalars, save);
+    for (Block *b = state->blocks; b < state->blocks + state->count; b++) {
+        waypoint = exchange(b->Z, waypoint, b->order * b->order, save);
+        for (Index i = 0; i < b->order && b < state->blocks + state->count - 1; i++) {
+            waypoint = exchange(b->Phi + i * b->stride + b->width, waypoint, b->order, save);
+        }
     }
-    add_to_diagonal(out, r, base ? 0 : 1);
-    return cholesky(out, r);
 }
 
 /* Return the longest step that goes no more than `fraction` of the way to the boundary. */
@@ -59,17 +51,7 @@ static double longest_step(const State *state, bool dual, double fraction) {
         }
     }
     for (const Block *b = state->blocks; b < state->blocks + state->count && high >= 0; b++) {
-        const double *base = dual ? b->Z : NULL, *direction = dual ? b->dZ : b->dS;
-        int low = -1; /* a rung that is known to hold */
-        for (int rung = high, reach = 2; low < high; reach *= 4) {
-            if (factor_after(base, direction, ladder[rung] / fraction, b->order, state->work[0])) {
-                low = rung;
-            } else {
-                high = rung - 1;
-            }
-            int middle = (low + high + 1) / 2;
-            rung = high + 1 - reach > middle && reach < RUNGS ? high + 1 - reach : middle;
-        }
+        high = highest_rung(dual ? b->Z : NULL, dual ? b->dZ : b->dS, b->order, fraction, high, state->work[0]);
     }
     return high < 0 ? 0 : ladder[high];
 }
@@ -183,9 +165,10 @@ static bool factorise(State *state, double *seconds) {
     return false;
 }
 
-static Outcome follow(State *state, const Stop *stop) {
+/* The waypoint is the last iterate whose relative gap is above `waypoint_gap`, or else the first. */
+static Outcome follow(State *state, Stop *stop, double *waypoint) {
     Outcome outcome = {STALLED, 0, false, false, 0};
-    double start = now(), asked = start, left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    double left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
     for (int idle = 0;; outcome.iterations++) {
         double charge = 0, bound = find_residuals(state, &charge), gap = dot(state->s, state->z, state->scalars);
         for (const Block *b = state->blocks; b < state->blocks + state->count; b++) {
@@ -193,6 +176,9 @@ static Outcome follow(State *state, const Stop *stop) {
         }
         double value = dot(state->cost, state->s, state->scalars);
         double needed = stop->tolerance * fmax(fabs(value), stop->smallest);
+        if (outcome.iterations == 0 || gap > stop->waypoint_gap * fabs(value)) {
+            exchange_waypoint(state, waypoint, true);
+        }
         bool near = gap + charge <= needed;
         outcome.feasible = (near || value < stop->enough || bound > stop->cutoff) && is_feasible(state);
         outcome.dual_feasible = outcome.feasible && near && stop->bounded && is_dual_feasible(state);
@@ -206,15 +192,9 @@ static Outcome follow(State *state, const Stop *stop) {
             idle = measures[k] < 0.8 * records[k] ? 0 : idle;
             records[k] = fmin(records[k], measures[k]);
         }
-        outcome.status = now() - start > stop->seconds               ? TIME_LIMIT
+        outcome.status = must_stop(&stop->watch)                     ? TIME_LIMIT
                          : bound > stop->cutoff && !outcome.feasible ? CUT_OFF
                                                                      : STALLED;
-        if (now() - asked > BETWEEN_SIGNALS) {
-            asked = now();
-            if (stop->interrupted()) {
-                return outcome;
-            }
-        }
         if (outcome.status != STALLED || idle > PATIENCE || outcome.iterations >= stop->iterations ||
             !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
             return outcome;
