@@ -36,7 +36,7 @@ class _Turned(NamedTuple):
 
 def lower_bound(problem: Problem, factors: Sequence[Array], point: Array) -> float:
     """Return a number that the objective is never below, or -inf. It is close only if `point` is near the optimum."""
-    if not _applies(problem, factors, point):
+    if not (applies(problem) and _is_tame(problem, factors, point)):
         return -np.inf
     turned = _turned(problem, factors)
     rounding = EPS * (problem.size + turned.rows.shape[1] + 8)
@@ -51,11 +51,15 @@ def lower_bound(problem: Problem, factors: Sequence[Array], point: Array) -> flo
     return float(constant + linear - gap - error - 4 * EPS * (abs(constant) + abs(linear) + abs(gap)))
 
 
-def _applies(problem: Problem, factors: Sequence[Array], point: Array) -> bool:
-    if problem.equalities or problem.weights or problem.margin:
-        return False
-    entries = sum(L.shape[1] * (L.shape[1] + 1) // 2 for L in factors)
-    if not problem.size <= entries <= _MOST_ENTRIES / problem.size:
+def applies(problem: Problem) -> bool:
+    """Return whether a problem is small enough, and has inequalities alone."""
+    entries = sum(matrix.order * (matrix.order + 1) // 2 for matrix in problem.inequalities.values())
+    plain = not (problem.equalities or problem.weights or problem.margin)
+    return plain and problem.size <= entries <= _MOST_ENTRIES / problem.size
+
+
+def _is_tame(problem: Problem, factors: Sequence[Array], point: Array) -> bool:
+    if any(L.shape[0] != L.shape[1] for L in factors):
         return False
     numbers = [point, problem.cost, *factors]
     for matrix in problem.inequalities.values():
@@ -78,7 +82,9 @@ def _turned(problem: Problem, factors: Sequence[Array]) -> _Turned:
         traces += 2 * np.trace(whole, axis1=1, axis2=2)
         # Each term's rounding is at most a share of the product of the lengths of its two factors.
         lengths = _norms(L)[None]
-        bounds = [Term(t.variable, lengths @ np.abs(t.left), lengths @ np.abs(t.right), picks=t.picks) for t in matrix.halves]
+        bounds = [
+            Term(t.variable, lengths @ np.abs(t.left), lengths @ np.abs(t.right), picks=t.picks) for t in matrix.halves
+        ]
         sizes[0] += (lengths @ np.abs(matrix.constant) @ lengths.T).item()
         sizes[1:] += 2 * problem.coefficients(bounds, (1, 1))[:, 0, 0]
         depth = max(depth, len(factors) + 8 + 2 * len(L) + L.shape[1] + _most_summands(matrix.halves))

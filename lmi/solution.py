@@ -1,6 +1,6 @@
 """What a solver claims, and what a checked claim becomes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Claim(NamedTuple):
     """A solver's unchecked output, and its own word on it.
 
     `points` has the best last. `factors` has, for each inequality, the L of its dual matrix L·L'. `direction` is
-    where the iterates were heading.
+    where the iterates were heading. `lasting` gives the factors without what seems to vanish at the optimum.
     """
 
     status: str
@@ -43,6 +43,7 @@ class Claim(NamedTuple):
     iterations: int = 0
     timing: Timing = Timing()
     direction: Array | None = None
+    lasting: Callable[[], Sequence[Array]] | None = None
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ _GAP_TARGET = 1e-5
 ZERO_GAP = 1e-9
 #: The margin in each round, relative to each row's size. The structured solver stays inside without one.
 _MARGINS = {"structured": (0.0, 0.0, 1e-12), "other": (1e-8, 1e-8, 1e-6)}
+_LIFTS = 5
 _FURTHER_REFINEMENTS = 12  # how long to seek a dual point with no qualification, once there is one with
 
 
@@ -57,10 +58,29 @@ class _Search:
         self.claims: list[tuple[Claim, str]] = []
         self.failures: list[str] = []
         self._judge = evidence.Judge(problem)
+        self._judged: set[int] = set()
 
     @cached_property
     def _data_sizes(self) -> dict[str, Array]:
         return entry_sizes(self.problem)
+
+    def dash(self) -> bool:
+        """Return whether the kernel's boldest solve, or one more in the scaling of its answer, settles the problem."""
+        rows, stop = self.rows, Stop(cutoff=1e30, deadline=self.deadline)
+        for turn in range(2):
+            settings = Settings(rows, self._shifts(0.0), stop, precise=turn > 0, lifts=0 if turn else _LIFTS)
+            claim, start = run(self.problem, "structured", settings), perf_counter()
+            if claim.status not in ("optimal", "settled"):
+                self.timing += claim.timing
+                break
+            passed = self._take_point(claim._replace(points=claim.points[-1:]), "structured") is None
+            closed = passed and self._closes_quickly(claim, inside=turn == 0)
+            self.timing += claim.timing + Timing(check=perf_counter() - start)
+            if closed:
+                return True
+            rows = self._rows_at(claim.points[-1], rows)
+        self.best, self.bound, self.qualified = None, -np.inf, False  # a point far out would mislead the rounds
+        return False
 
     def rounds(self, solver: str) -> None:
         """Solve until the gap closes. Each round after the first takes its scaling from the last iterate."""
@@ -106,20 +126,40 @@ class _Search:
 
     def _take(self, claim: Claim, solver: str, *, lenient: bool = False) -> None:
         """Keep a claim's point and its bound, where they pass their checks and improve on what is known."""
+        if (failure := self._take_point(claim, solver, lenient=lenient)) is not None:
+            self.failures.append(failure)
+        if self.best is None or claim.factors is None or not self.aimed or (lenient and id(claim) in self._judged):
+            return
+        self._judged.add(id(claim))
+        if not self._closes_quickly(claim):
+            self._take_bounds(self._near_best().candidates(claim.factors, self.problem.cost))
+
+    def _take_point(self, claim: Claim, solver: str, *, lenient: bool = False) -> str | None:
+        """Return why none of a claim's points passes, if none does."""
         failure = f"{solver} ended with {claim.status!r} and no point"
         for point in claim.points[::-1]:
             if not (broken := evidence.failures(self.problem, point, lambda: self._data_sizes, lenient=lenient)):
                 found = _Point(evidence.objective(self.problem, point), point, solver, claim.iterations)
                 self.best = found if self.best is None or found.objective < self.best.objective else self.best
-                break
+                return None
             failure = f"{solver} ended with {claim.status!r}, at a point that breaks {broken[0]!r}"
-        else:
-            self.failures.append(failure)
-        if self.best is not None and claim.factors is not None and self.aimed:
-            self._keep_bound(interior.lower_bound(self.problem, claim.factors, self.best.values), 0.0, False)
-            if self.qualified or not self.is_within(_GAP_TARGET):
-                refinement = Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
-                self._take_bounds(refinement.candidates(claim.factors, self.problem.cost))
+        return failure
+
+    @property
+    def _is_closed(self) -> bool:
+        return self.is_within(_GAP_TARGET) and not self.qualified
+
+    def _closes_quickly(self, claim: Claim, *, inside: bool = False) -> bool:
+        """Try the dual point as it is and then, unless it must lie `inside`, its lasting part."""
+        assert self.best is not None and claim.factors is not None
+        self._keep_bound(interior.lower_bound(self.problem, claim.factors, self.best.values), 0.0, False)
+        if not (self._is_closed or inside or claim.lasting is None):
+            self._take_bounds(self._near_best().of_lasting(claim.lasting, self.problem.cost))
+        return self._is_closed
+
+    def _near_best(self) -> Refinement:
+        assert self.best is not None
+        return Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
 
     def _keep_bound(self, bound: float, margin_cost: float, qualified: bool) -> None:
         # A bound that needs no qualification is worth a little of the gap.
@@ -297,7 +337,8 @@ def solve(problem: Problem, solver: str = "structured", time_limit: float | None
     solver = solver_name(solver)
     with one_thread(), np.errstate(all="ignore"):
         search = _Search(without_empty_rows(problem), Deadline(time_limit))
-        search.rounds(solver)
+        if not (solver == "structured" and search.aimed and interior.applies(search.problem) and search.dash()):
+            search.rounds(solver)
         search.accept_lenient()
         small = can_fall_back(problem.size, [matrix.order for matrix in problem.inequalities.values()])
         if not search.is_within(GAP_LIMIT) and solver == "structured" and small and not problem.weights:

@@ -43,6 +43,8 @@ class Settings(NamedTuple):
     feasibility: bool = False
     #: Spend more on accuracy.
     precise: bool = False
+    #: How often the start may be raised. That saves iterations, but can leave the point far out.
+    lifts: int = 0
 
 
 def _adapter(solver: str) -> Any:
@@ -116,7 +118,7 @@ def run(problem: Problem, solver: str, settings: Settings) -> Claim:
             )
 
 
-def _kernel_serves(problem: Problem, settings: Settings) -> bool:
+def _kernel_serves(problem: Problem) -> bool:
     stacks = len({matrix.order for matrix in problem.inequalities.values()})
     return compiled.KERNEL is not None and not problem.weights and stacks <= compiled.MOST_STACKS
 
@@ -128,7 +130,7 @@ def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
     try:
         if dense:
             flat = flatten(problem, settings.rows, settings.shifts, cost, dense=True)
-            program = CompiledDense(flat) if _kernel_serves(problem, settings) else DenseProgram(flat, weights)
+            program = CompiledDense(flat, settings.lifts) if _kernel_serves(problem) else DenseProgram(flat, weights)
         else:
             program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights, settings.stop.deadline)
     except np.linalg.LinAlgError as error:
@@ -137,10 +139,14 @@ def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
     outcome = follow(program, settings.stop if cost.any() or any(weights) else settings.stop._replace(enough=np.inf))
     timing = Timing(built - start, perf_counter() - built, factor=program.factor_seconds)
     direction = outcome.last - outcome.points[0] if outcome.points else None
-    if isinstance(program, DenseProgram) and outcome.status == "optimal":
-        direction = program.idle
+    lasting = None
+    if isinstance(program, DenseProgram):
+        direction = program.idle if outcome.status == "optimal" else direction
+        lasting = program.lasting_dual
     factors = outcome.dual if outcome.dual is not None and outcome.points else outcome.last_dual
-    return Claim(outcome.status, outcome.points or [outcome.last], factors, outcome.iterations, timing, direction)
+    return Claim(
+        outcome.status, outcome.points or [outcome.last], factors, outcome.iterations, timing, direction, lasting
+    )
 
 
 def _run_other(problem: Problem, solver: str, settings: Settings) -> Claim:

@@ -53,7 +53,9 @@ def _solved(cells: Array, summands: Array, right: Array) -> Array:
     """Solve the normal equations, whose matrix is given as summands at flattened cells."""
     count = len(right)
     if count <= _DENSE_COUNT:
-        return np.linalg.solve(np.bincount(cells, summands, count**2).reshape(count, -1) + _RIDGE * np.eye(count), right)
+        return np.linalg.solve(
+            np.bincount(cells, summands, count**2).reshape(count, -1) + _RIDGE * np.eye(count), right
+        )
     normal = sparse.csc_array((summands, np.divmod(cells, count)), (count, count))
     return spsolve(sparse.csc_array(normal + _RIDGE * sparse.eye_array(count)), right, permc_spec="MMD_AT_PLUS_A")
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import cho_solve, qr, solve_triangular
 
 from lmi.arrays import Array, triangle
 from lmi.solvers import compiled
@@ -18,6 +18,8 @@ from lmi.solvers.path import Cone, Program
 _RANK_TOLERANCE = 1e-14
 #: The dual residual must be this many times smaller than the room for it.
 _DUAL_ROOM = 100.0
+#: After a step shorter than the first, at a relative gap above the second, both matrices grow by the third.
+_SHORT, _FAR, _LIFT = 0.4, 1e-2, 100.0
 
 
 class DenseProgram(Program):
@@ -98,23 +100,41 @@ class DenseProgram(Program):
         return self._flat.origin + self._flat.basis @ self._z
 
     def dual(self) -> list[Array]:
+        return self._unscaled([cone.dual_factor() for cone in self.cones])
+
+    def lasting_dual(self) -> list[Array]:
+        """Return the dual matrices without the directions that a whole Newton step would more than halve.
+
+        Those vanish at the optimum. No scaling of the problem can mislead this test, as it can one by size.
+        """
+        found = []
+        for cone, ahead in zip(self.cones, self.apply(self.solve(self.cost, 0.0)), strict=True):
+            shares, vectors = np.linalg.eigh(ahead / np.sqrt(cone.lam[:, :, None] * cone.lam[:, None, :]))
+            found.append(cone.dual_factor() @ vectors * np.sqrt(np.where(shares > 0.5, shares, 0.0))[:, None, :])
+        return [L[:, L.any(axis=0)] if L.any() else L[:, :1] for L in self._unscaled(found)]
+
+    def _unscaled(self, stacks: list[Array]) -> list[Array]:
         found = {}
-        for members, cone in zip(self._members, self.cones, strict=True):
-            for k, factor in zip(members, cone.dual_factor(), strict=True):
+        for members, stack in zip(self._members, stacks, strict=True):
+            for k, factor in zip(members, stack, strict=True):
                 found[k] = np.sqrt(self.scale) * factor / self._flat.rows[k][:, None]
         return [found[k] for k in sorted(found)]
 
 
 class CompiledDense(compiled.Compiled, DenseProgram):
-    """The same in the kernel, which keeps each matrix as one triangle."""
+    """The same in the kernel, which keeps each matrix as one triangle, and lets the coefficients drift a little.
+
+    Short steps towards the feasible set show that the start was too small. Up to `lifts` times, it is then raised.
+    """
 
     correctors = 2
 
-    def __init__(self, flat: Flat) -> None:
+    def __init__(self, flat: Flat, lifts: int = 0) -> None:
         super().__init__(flat, [0.0] * len(flat.rows))
-        self._data, self._transposed_basis = np.ascontiguousarray(self._data), np.ascontiguousarray(self._basis.T)
+        self._data, self._basis = np.ascontiguousarray(self._data), np.asfortranarray(self._basis)
         squares, count = int(self._edges[-1]), len(self._data)
-        self._scratch = np.empty(10_000 + 200 * (squares + len(flat.rows)) + 4 * count * (count + 10))
+        self._factor, self._lifts = np.eye(count - 1), lifts
+        self._scratch = np.empty(10_000 + 200 * (squares + len(flat.rows)) + 2 * count * (count + 20))
 
     @staticmethod
     def _laid_out(constant: Array, coefficients: Array) -> Array:
@@ -123,8 +143,37 @@ class CompiledDense(compiled.Compiled, DenseProgram):
         whole = np.vstack([constant[rows, columns], coefficients[rows * len(constant) + columns].T])
         return whole * np.where(rows == columns, 1.0, np.sqrt(2))
 
+    def _blocks(self, flat: Array) -> list[Array]:
+        found = []
+        for count, order, _ in self._shapes:
+            (rows, columns), stack = triangle(order), np.empty((count, order, order))
+            own, flat = flat[: count * len(rows)].reshape(count, -1), flat[count * len(rows) :]
+            stack[:, rows, columns] = stack[:, columns, rows] = own / np.where(rows == columns, 1.0, np.sqrt(2))
+            found.append(stack)
+        return found
+
+    def solve(self, right: Array, energy: float, final: bool = False) -> Array:
+        return cho_solve((self._factor, True), right, check_finite=False)
+
+    def step(self, floor: float) -> tuple[float, float]:
+        lengths = super().step(floor)
+        now = self.standing(0.0)
+        if (
+            self._lifts
+            and floor > 0
+            and min(lengths) < _SHORT
+            and not now.feasible
+            and now.gap > _FAR * abs(now.linear)
+        ):
+            self._lifts, self._standing = self._lifts - 1, None
+            for cone in self.cones:
+                cone.lam *= _LIFT
+        return lengths
+
     def _iterate(self, floor: float, cones: tuple[Any, ...]) -> Any:
-        own = (cones, self._data, self._transposed_basis, self._z, self.cost, self.offset, _DUAL_ROOM, self.correctors)
-        found = compiled.KERNEL.iterate_explicit(self._scratch, floor, own)
+        arrays = (cones, self._data, self._basis.T, self._z, self.cost, self._factor)
+        found = compiled.KERNEL.iterate_explicit(
+            self._scratch, floor, (*arrays, self.offset, _DUAL_ROOM, self.correctors)
+        )
         self.offset = found[2][0]
         return found

@@ -29,7 +29,10 @@ def is_practical(problem: Problem) -> bool:
 
 
 class ExtendedProgram(DenseProgram):
-    """The iterate is `_place` + `_directions`·y. Each inequality's G is kept whole, in the user's own rows."""
+    """`_place`, `_directions` and each inequality's G, in the user's own rows, are those of the last refresh.
+
+    The floats hold what has changed since.
+    """
 
     least_residual, endurance = 1e-50, 2
 
@@ -43,20 +46,24 @@ class ExtendedProgram(DenseProgram):
         scalings = zip(self._order, (G for cone in self.cones for G in cone.G), strict=True)
         self._scalings = [Precise(G / rows[k][:, None], _BITS) for k, G in scalings]
         self._directions, self._place = Precise(flat.basis @ self._basis, _BITS), Precise(np.zeros(problem.size), _BITS)
-        self._drift, self._first_residual = 1.0, self._residual([np.diag(root) for root in self._roots()])
+        self._restart()
+        self._first_residual = self._residual([np.diag(root) for root in self._roots()])
+
+    def _restart(self) -> None:
+        self._basis, self._z = np.eye(len(self.cost)), np.zeros(len(self.cost))
+        for cone in self.cones:
+            cone.G = np.tile(cone.identity, (len(cone.G), 1, 1))
 
     def advance(self, dy: Array, changes: list[tuple[Array, Array]]) -> None:
-        self._place = self._place + self._directions @ dy
-        steps = [step for change, _ in changes for step in change]
-        self._scalings = [G @ step for G, step in zip(self._scalings, steps, strict=True)]
-        self._basis, self._z = np.eye(len(dy)), np.zeros(len(dy))  # it then ends as this step's change of basis
         super().advance(dy, changes)
-        self._directions, self._drift = self._directions @ self._basis, self._drift * np.linalg.cond(self._basis)
-        if not self._drift < _DRIFT:
+        if not max(np.linalg.cond(self._basis), *(np.linalg.cond(cone.G).max() ** 2 for cone in self.cones)) < _DRIFT:
             self._refresh()
 
     def _refresh(self) -> None:
         """Form G'·F·G of each inequality from the problem itself: at the iterate, and then along each direction."""
+        self._place, self._directions = self._place + self._directions @ self._z, self._directions @ self._basis
+        changes = [G for cone in self.cones for G in cone.G]
+        self._scalings = [G @ change for G, change in zip(self._scalings, changes, strict=True)]
         size, count = self._directions.shape
         columns = self._place @ np.eye(1, 1 + count) + self._directions @ np.eye(count, 1 + count, 1)
         mixing, blocks = (np.eye(1 + size, size, -1) @ columns + np.diag(np.eye(1 + size)[0])[:, : 1 + count]).T, []
@@ -64,12 +71,12 @@ class ExtendedProgram(DenseProgram):
             turned = rearranged(stack @ G, partial(_each_transposed, G.shape[0]))
             blocks.append(rounded(mixing @ _reshaped(turned @ G, 1 + size)))
         self._data, self.cost = np.hstack(blocks), rounded(self._directions.T @ self._own_cost)[:, 0]
-        self._basis, self._drift = np.eye(count), 1.0
+        self._restart()
         self._orthonormalise()
-        self._directions = self._directions @ self._basis
+        self._directions, self._basis = self._directions @ self._basis, np.eye(count)
 
     def point(self) -> Array:
-        return rounded(self._place)[:, 0]
+        return rounded(self._place + self._directions @ self._z)[:, 0]
 
     def _roots(self) -> list[Array]:
         return [np.sqrt(lam) for cone in self.cones for lam in cone.lam]

@@ -1,4 +1,4 @@
-/* A general problem with orthonormal coefficients. `DenseProgram` in lmi/solvers/dense.py is the reference.
+/* A general problem with nearly orthonormal coefficients. `DenseProgram` in lmi/solvers/dense.py is the reference.
 
    Each row of the data is a set, packed: its lower triangles, with √2 on the entries off the diagonal. */
 #ifndef LMI_EXPLICIT_H
@@ -9,13 +9,14 @@
 /* Rows that are rescaled together, which stay in the cache. */
 enum { ROWS_AT_ONCE = 32 };
 static const double ROOT_TWO = 1.4142135623730951;
-/* Past this spread of a Cholesky factor's diagonal, one pass leaves the rows short of orthonormal. */
-static const double WIDEST_SPREAD = 1e3;
+/* The rows are made orthonormal again once the diagonal of their Gram matrix's factor spreads wider than this. */
+static const double WIDEST_SPREAD = 30;
 
 typedef struct {
     Program program;
     Matrix data; /* the constant, then the coefficients of each unknown */
     Matrix basis, z;
+    Matrix factor; /* of the coefficients' Gram matrix, which is the Schur complement */
     double dual_room;
 } Explicit;
 
@@ -63,11 +64,13 @@ static void explicit_adjoint(const Program *program, double *matrices, double *o
 static bool explicit_solve(Program *program, double *right, double energy, bool final, double *dy, Scratch scratch) {
     (void)energy, (void) final, (void)scratch;
     copy(dy, right, program->size);
+    substitute(((Explicit *)program)->factor.at, program->size, dy);
     return true;
 }
 
 static bool explicit_dual_is_feasible(const Program *program, double *residual, Scratch scratch) {
     double *changes = numbers(&scratch, program->total);
+    substitute(((const Explicit *)program)->factor.at, program->size, residual);
     explicit_apply(program, residual, 0, changes, scratch);
     return all_stay_inside(program, 2 * ((const Explicit *)program)->dual_room, changes, scratch);
 }
@@ -90,11 +93,10 @@ static void rescale_rows(Matrix triangles, Matrix G, Scratch scratch) {
 }
 
 /* One step changes the scaling only a little, so the Cholesky factor of the Gram matrix serves. */
-static bool orthonormalise(Explicit *self, Scratch scratch) {
+static bool factorise_rows(Explicit *self, Scratch scratch) {
     Index m = self->program.size;
-    Matrix L = fresh(&scratch, m, m), turn = fresh(&scratch, m, m);
-    double spread = INFINITY;
-    for (int pass = 0; pass < 2 && spread > WIDEST_SPREAD; pass++) {
+    Matrix L = self->factor, turn = fresh(&scratch, m, m);
+    for (int pass = 0; pass < 3; pass++) {
         lower_gram(coefficients_of(self), L);
         if (!cholesky(L.at, m)) {
             return false;
@@ -104,12 +106,19 @@ static bool orthonormalise(Explicit *self, Scratch scratch) {
             least = fmin(least, *cell(L, i, i));
             greatest = fmax(greatest, *cell(L, i, i));
         }
-        spread = greatest / least;
+        if (greatest <= WIDEST_SPREAD * least) {
+            return true;
+        }
         invert_lower(L.at, m, turn.at);
         lower_times(turn, coefficients_of(self));
         lower_times(turn, self->basis);
         lower_times(turn, matrix_at(self->program.cost, m, 1));
+        if (greatest <= WIDEST_SPREAD * WIDEST_SPREAD * least) { /* or else one pass leaves too much rounding */
+            break;
+        }
     }
+    clear(L.at, m * m);
+    add_to_diagonal(L.at, m, 1);
     return true;
 }
 
@@ -127,7 +136,7 @@ static bool explicit_advance(Program *program, double *dy, double *changes, doub
             left += width;
         }
     }
-    return orthonormalise(self, scratch);
+    return factorise_rows(self, scratch);
 }
 
 #endif

@@ -130,15 +130,15 @@ static PyObject *explicit_call(Call *call, PyObject *arguments, Scratch scratch)
                                  .solve = explicit_solve,
                                  .advance = explicit_advance,
                                  .dual_is_feasible = explicit_dual_is_feasible}};
-    PyObject *cones = NULL, *arrays[4];
+    PyObject *cones = NULL, *arrays[5];
     Program *program = &self.program;
     Loan *loan = &call->loan;
     Matrix cost;
-    if (!PyArg_ParseTuple(arguments, "O!OOOOddi", &PyTuple_Type, &cones, arrays, arrays + 1, arrays + 2, arrays + 3,
-                          &program->offset, &self.dual_room, &program->correctors) ||
+    if (!PyArg_ParseTuple(arguments, "O!OOOOOddi", &PyTuple_Type, &cones, arrays, arrays + 1, arrays + 2, arrays + 3,
+                          arrays + 4, &program->offset, &self.dual_room, &program->correctors) ||
         !borrow_cones(loan, cones, program, &scratch) || !borrow_matrix(loan, arrays[0], 2, &self.data) ||
         !borrow_matrix(loan, arrays[1], 2, &self.basis) || !borrow_matrix(loan, arrays[2], 1, &self.z) ||
-        !borrow_matrix(loan, arrays[3], 1, &cost)) {
+        !borrow_matrix(loan, arrays[3], 1, &cost) || !borrow_matrix(loan, arrays[4], 2, &self.factor)) {
         return NULL;
     }
     Index width = 0;
@@ -146,7 +146,8 @@ static PyObject *explicit_call(Call *call, PyObject *arguments, Scratch scratch)
         width += cone->order * (cone->order + 1) / 2;
     }
     if (!fit(self.data.rows == 1 + cost.columns && self.data.columns == width && self.basis.rows == cost.columns &&
-             self.basis.columns == self.z.columns)) {
+             self.basis.columns == self.z.columns && self.factor.rows == cost.columns &&
+             self.factor.columns == cost.columns)) {
         return NULL;
     }
     program->size = cost.columns;
