@@ -64,6 +64,8 @@ class Posed(NamedTuple):
     apart: bool = False
     #: Under a disturbance, λ twice. A range gives a problem that any λ in it would solve.
     contractions: tuple[float, float] = (0.0, 1.0)
+    #: An iterate of a nearby problem, from which the solver may start.
+    waypoint: Array | None = None
 
 
 class Iterate(NamedTuple):
@@ -83,6 +85,7 @@ class Proposal(NamedTuple):
     dual: DualPoint | None
     iterations: int
     timing: Timing
+    waypoint: Array | None = None
 
 
 def dimensions(spec: Specification) -> tuple[int, list[int]]:
@@ -289,7 +292,7 @@ class Formulation:
         problem = self.problem(posed)
         built = Timing(build=perf_counter() - start)
         if method.solver == "structured":
-            claim = follow_path(problem, method.path, stop)
+            claim = follow_path(problem, method.path, stop, posed.waypoint)
         else:
             claim = run_other(problem, method, stop)
         return Proposal(
@@ -299,6 +302,7 @@ class Formulation:
             None if claim.factors is None or self.spec.free_move else self.dual(claim.factors),
             claim.iterations,
             built + claim.timing,
+            claim.waypoint,
         )
 
     def _iterate(self, point: JointPoint) -> Iterate:

@@ -16,9 +16,9 @@ _MOST_ITERATIONS = 80  # past this, the direct path's scaling is the more accura
 #: Above this many unknowns per row of the inequalities, a solve costs far less than a factorisation.
 _REPEAT_CORRECTOR = 3
 #: A waypoint is the last iterate with a relative gap above this. A later one would leave no room for a new state.
-_WAYPOINT_GAP = 3e-3
+_WAYPOINT_GAP = 1e-3
 #: The start is cold if a waypoint misses an inequality by more than this many times its slack.
-_FARTHEST = 30.0
+_FARTHEST = 2000.0
 
 
 def follow(problem: JointProblem, stop: path.Stop, earlier: Array | None = None) -> JointClaim:

@@ -29,7 +29,7 @@ def next_step(
 
     def at(contraction: float, *, persist: bool = False) -> Step | None:
         search = Search(workspace, VariantCost(x, spec.x_centre, contraction), deadline)
-        step = search.run(solver, persist=persist).step(solver)
+        step = search.after(previous).run(solver, persist=persist).step(solver)
         return None if step is None else replace(step, _contraction=contraction)
 
     if previous is not None and previous._contraction is not None and previous.gamma == spec.gamma:

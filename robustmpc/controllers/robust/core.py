@@ -56,7 +56,7 @@ class Core:
             self.workspace(gamma).prepare(deadline)
             if self.spec.disturbance is not None:
                 return self._solve_disturbed(x, previous, deadline)
-            search = self.search(x, gamma, deadline).run(self._solver, persist=False)
+            search = self.search(x, gamma, deadline).after(previous).run(self._solver, persist=False)
             step = self._step(search, x, gamma) or continuation.held(self.workspace(gamma), previous, x)
             if step is None:
                 self._diagnose(search, x)
@@ -74,7 +74,8 @@ class Core:
             if self.spec.disturbance is not None:
                 step, _ = continuation.next_step(workspace, x, previous, self._solver, deadline)
             else:
-                step = self._step(self.search(x, gamma, deadline).run(self._solver, persist=False), x, gamma)
+                search = self.search(x, gamma, deadline).after(previous)
+                step = self._step(search.run(self._solver, persist=False), x, gamma)
         step = step or continuation.held(workspace, previous, x)
         return None if step is None else self._applied(step)
 

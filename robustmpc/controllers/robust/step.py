@@ -59,6 +59,8 @@ class Step(Readable):
     _memory: Array | None = field(default=None, repr=False)
     _contraction: float | None = field(default=None, repr=False)
     _age: int = field(default=0, repr=False)
+    #: An iterate on the way to this design, from which the next solve can start.
+    _waypoint: Array | None = field(default=None, repr=False)
 
     def _summary(self) -> tuple[str, Rows]:
         figures = {"u": self.u, "cost_bound": self.cost_bound, "lower_bound": self.lower_bound, "gamma": self.gamma}
@@ -75,10 +77,11 @@ def step_of(
     gap: float,
     timing: Timing,
     path: str | None = None,
+    waypoint: Array | None = None,
 ) -> Step:
     design, P = certificate.design, certificate.design.lyapunov[0]
     if len(design.lyapunov) > 1:
         deviation = certificate.state - certificate.specification.x_centre
         P = max(design.lyapunov, key=lambda P: deviation @ P @ deviation)
     found = (solver, fallback, iterations, gap, timing, certificate.lower_bound, path)
-    return Step(certificate.u, design.K, P, design.level, design.gamma, certificate, *found)
+    return Step(certificate.u, design.K, P, design.level, design.gamma, certificate, *found, _waypoint=waypoint)

@@ -109,6 +109,7 @@ class Answer:
     value: float
     method: Method
     iterations: int
+    waypoint: Array | None
 
 
 class Search:
@@ -128,6 +129,7 @@ class Search:
         self._converged = self._passed = False
         self._method = Method()
         self._last: Proposal | None = None
+        self._waypoint: Array | None = None
 
     @property
     def gap(self) -> float:
@@ -137,6 +139,11 @@ class Search:
         if self.deadline.passed:
             return f"the time limit of {self.deadline.seconds:g} s was reached"
         return "; ".join(dict.fromkeys(self.failures[-3:]))
+
+    def after(self, previous: Step | None) -> "Search":
+        """Let the first solve start where that of an earlier step passed."""
+        self._waypoint = None if previous is None else previous._waypoint
+        return self
 
     def run(self, solver: str = "structured", *, persist: bool = True) -> "Search":
         """Without `persist`, give up at the first sign that there is no design, which is quicker to show directly."""
@@ -158,7 +165,9 @@ class Search:
         """Solve on some vertices, and add those at which the design fails. Return False if that saves nothing."""
         chosen, workspace = self.workspace.outermost
         while len(chosen) <= max(len(self.spec.vertices) // 2, few_vertices.MANY):
-            part = Search(workspace, self.goal, self.deadline, whole=True).run(persist=persist)
+            part = Search(workspace, self.goal, self.deadline, whole=True)
+            part._waypoint = self._waypoint
+            part.run(persist=persist)
             self.timing, self.failures = self.timing + part.timing, self.failures + part.failures
             if part.best is None:  # more vertices would not help
                 return True
@@ -256,8 +265,8 @@ class Search:
     ) -> None:
         """Solve once, and keep whatever passes its check and improves on what is known."""
         posed = self.goal.posed(form)
-        if margin is not None:
-            posed = posed._replace(margin=margin)
+        if margin is not None or self._waypoint is not None:
+            posed, self._waypoint = posed._replace(margin=margin, waypoint=self._waypoint), None
         tightness = max(1.0, posed.limit_size / form.nearest_limit)
         bounded = self._seeks_own_bound and margin is None
         stop = Stop(
@@ -298,7 +307,7 @@ class Search:
         except np.linalg.LinAlgError:
             return False
         if found is not None and (self.best is None or found[1] < self.best.value):
-            self.best = Answer(*found, self._method, self._last.iterations)
+            self.best = Answer(*found, self._method, self._last.iterations, self._last.waypoint)
         return found is not None
 
     def _take_bound(self, dual: DualPoint | None) -> None:
@@ -353,4 +362,4 @@ class Search:
             None if solver == asked else self.failures[0],
             best.method.path if solver == "structured" else None,
         )
-        return step_of(proof, solver, fallback, best.iterations, self.gap, self.timing, path)
+        return step_of(proof, solver, fallback, best.iterations, self.gap, self.timing, path, best.waypoint)
