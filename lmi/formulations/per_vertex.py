@@ -7,11 +7,13 @@ which implies Ξⱼ ⪰ [I; K]·Xⱼ·[I; K]'. Every other inequality is that of
 from functools import partial
 from itertools import product
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
 import lmi
 from lmi.arrays import Array
+from lmi.blocks import BlockMatrix
 from lmi.formulations.kothare import Formulation, Iterate, Posed, Proposal
 from lmi.solution import Timing
 from lmi.solvers import Settings, run
@@ -29,12 +31,12 @@ class PerVertexFormulation(Formulation):
         W, scalars = lmi.Matrix("W", self.p, n), [lmi.Scalar(f"s{k}") for k in range(len(joint.cost))]
         (decrease, *others), E = joint.stacks, np.eye(self.p, n)
         above, F = np.eye(decrease.U.shape[1], n), (decrease.R - decrease.L) / 2
-        groups = [
+        # Each half of a pair's inequality is made once, since there are far more pairs than vertices.
+        stored, sizes = [lmi.symmetric([above @ own @ above.T]) for own in X], row_sizes(decrease)
+        spent = [lmi.symmetric([decrease.scalar_part(j, scalars) - F[j] @ Xi[j] @ F[j].T]) for j in range(count)]
+        groups: list[list[tuple[Any, Array]]] = [
             [
-                (
-                    above @ X[k] @ above.T - F[j] @ Xi[j] @ F[j].T + decrease.scalar_part(j, scalars),
-                    row_sizes(decrease)[j],
-                )
+                (BlockMatrix(spent[j].constant, stored[k].halves + spent[j].halves), sizes[j])
                 for j, k in product(range(count), repeat=2)
             ]
         ]

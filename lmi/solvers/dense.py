@@ -31,6 +31,7 @@ class DenseProgram(Program):
             groups[len(rows), weight].append(k)
         self._members, self._flat = list(groups.values()), flat
         self._shapes = [(len(members), order, order) for (order, _), members in groups.items()]
+        self._rows = [np.array([flat.rows[k] for k in members])[:, :, None] for members in self._members]
         self._edges = np.cumsum([0, *map(np.prod, self._shapes)])
         self.cones = [Cone(np.ones(shape[:2])) for shape in self._shapes]
         members = [k for group in self._members for k in group]
@@ -114,10 +115,9 @@ class DenseProgram(Program):
         return [L[:, L.any(axis=0)] if L.any() else L[:, :1] for L in self._unscaled(found)]
 
     def _unscaled(self, stacks: list[Array]) -> list[Array]:
-        found = {}
-        for members, stack in zip(self._members, stacks, strict=True):
-            for k, factor in zip(members, stack, strict=True):
-                found[k] = np.sqrt(self.scale) * factor / self._flat.rows[k][:, None]
+        found: dict[int, Array] = {}
+        for members, rows, stack in zip(self._members, self._rows, stacks, strict=True):
+            found.update(zip(members, np.sqrt(self.scale) * stack / rows, strict=True))
         return [found[k] for k in sorted(found)]
 
 

@@ -117,7 +117,7 @@ class Search:
 
     def __init__(self, workspace: Workspace, goal: Goal, deadline: Deadline = NEVER, *, whole: bool = False) -> None:
         """With `whole`, every vertex is in the problem from the start."""
-        self._whole = whole or workspace.spec.per_vertex or len(workspace.spec.vertices) <= few_vertices.MANY
+        self._whole = whole or len(workspace.spec.vertices) <= few_vertices.many(workspace.spec)
         self.workspace, self.spec, self.goal, self.deadline = workspace, workspace.spec, goal, deadline
         self.best: Answer | None = None
         self.bound = 0.0
@@ -164,7 +164,7 @@ class Search:
     def _run_on_few_vertices(self, persist: bool) -> bool:
         """Solve on some vertices, and add those at which the design fails. Return False if that saves nothing."""
         chosen, workspace = self.workspace.outermost
-        while len(chosen) <= max(len(self.spec.vertices) // 2, few_vertices.MANY):
+        while len(chosen) <= few_vertices.most(self.spec):
             part = Search(workspace, self.goal, self.deadline, whole=True)
             part._waypoint = self._waypoint
             part.run(persist=persist)
@@ -175,7 +175,7 @@ class Search:
             whole = self.spec  # the checks remember what they have prepared for this very object
             if proof.specification is not workspace.spec:
                 whole = replace(proof.specification, vertices=self.spec.vertices)
-            proof = replace(proof, specification=whole)
+            proof = replace(proof, specification=whole, design=few_vertices.extended(proof.design, whole, chosen))
             if holds := design_holds(proof):
                 self.best = replace(part.best, certificate=proof)
                 self._take_bound(None if part.dual is None else few_vertices.padded(part.dual, self.spec, chosen))
