@@ -20,6 +20,7 @@ NAMES = (
     "c_header",
     "reliability",
     "own_lmis",
+    "variants",
     "qp",
     "qp_direct",
     "tube",

@@ -1,7 +1,8 @@
 """What several benchmarks share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,18 @@ def measure(
 ) -> dict[tuple[Size, str], Row]:
     """Run `robustmpc bench` and return its rows by size and solver."""
     return {(row.size, row.solver): row for row in Benchmark(model, sizes, solvers, **options).run()}
+
+
+def in_turns(ways: Sequence[Callable[[], Any]], repeats: int, seconds: float = 1.0) -> list[float]:
+    """Return the median time of each way. They take turns, and no new turn begins after `seconds`."""
+    times, end = list[Any](), perf_counter() + seconds
+    while len(times) < repeats and (not times or perf_counter() < end):
+        marks = [perf_counter()]
+        for way in ways:
+            way()
+            marks.append(perf_counter())
+        times.append(np.diff(marks))
+    return list(np.median(times, axis=0))
 
 
 def label(size: Size) -> str:

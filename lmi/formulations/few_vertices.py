@@ -49,7 +49,7 @@ def extended(design: Design, spec: Specification, chosen: Array) -> Design:
     """Return a design of the restricted problem, with a Lyapunov matrix for each other vertex if it needs one.
 
     Any mixture of the chosen matrices holds the state, keeps the input limits, and may follow any chosen vertex. So
-    each other vertex takes the mixture that suits its own decrease best: one of them, or the one that mirrors its place.
+    each other vertex takes what suits its own decrease best: one of them, or the mixture that mirrors its place.
     """
     if not spec.per_vertex:
         return design

@@ -1,0 +1,94 @@
+"""The robust step's variants beside a plain one, and a step that follows another beside one that starts cold."""
+
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+import robustmpc as rm
+from benchmarks.common import in_turns
+from lmi.arrays import Array
+from robustmpc.files.output import markdown_text
+from robustmpc.timing.problems import loop_controller
+
+
+def _first_step(system: rm.PolytopicSystem, **options: Any) -> Callable[[], Any]:
+    return partial(rm.RobustMPC(system, 1, 0.01, u_bounds=(-2, 2), **options).solve, [0.5, 0])
+
+
+def _antenna(count: int) -> rm.PolytopicSystem:
+    B = np.array([0, 0.0787])
+    return rm.PolytopicSystem([([[1, 0.1], [0, 1 - 0.1 * a]], B) for a in np.linspace(0.1, 10, count)], Bw=0.4 * B)
+
+
+def _variants(quick: bool) -> list[list[str]]:
+    pairs = {
+        "The first step under w_bounds ÷ a plain one": (_antenna(2), {"w_bounds": (-1, 1)}, _antenna(2)),
+        "400 vertices, of which two matter ÷ 16 such": (_antenna(400), {}, _antenna(16)),
+    }
+    plants = {"the antenna": _antenna(24)}
+    if not quick:
+        plants["a mass on a spring"] = rm.PolytopicSystem.from_parameters(
+            lambda m, k: ([[0, 1], [-k / m, -0.2 / m]], [0, 1 / m]), {"m": (1, 2), "k": (0.5, 2)}, dt=0.1
+        )
+        plants["a motor"] = rm.PolytopicSystem.from_parameters(
+            lambda a, b: ([[0, 1], [0, -a]], [0, b]), {"a": (0.1, 10), "b": (0.5, 1)}, dt=0.1
+        )
+    for name, system in plants.items():
+        label = f"One P for each of the {len(system.vertices)} vertices of {name} ÷ one for all"
+        pairs[label] = (system, {"lyapunov": "per-vertex"}, system)
+    rows = []
+    for name, (system, options, plain) in pairs.items():
+        own, other = in_turns([_first_step(system, **options), _first_step(plain)], 1 if quick else 9, seconds=5)
+        rows.append([name, f"{1e3 * own:.3g}", f"{own / other:.1f}"])
+    return rows
+
+
+def _coupling(count: int) -> Array:
+    return 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+
+
+def _sampled(A: Array, B: Array, dt: float) -> list[Array]:
+    return np.hsplit(expm(dt * np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))))[: len(A)], [len(A)])
+
+
+def _rod() -> rm.RobustMPC:
+    """A copper rod of 1 m, in 12 cells and sampled every 10 s, which is heated at one end. Its diffusivity is ±10%."""
+    A, B = -1.1e-4 * 12**2 * _coupling(12), 0.01 * np.eye(12, 1)
+    system = rm.PolytopicSystem([_sampled(share * A, B, 10) for share in (0.9, 1.1)])
+    return rm.RobustMPC(system, 1, 0.1, u_bounds=(-20, 20))
+
+
+def _masses() -> rm.RobustMPC:
+    """Six masses, sampled at 10 Hz, with a force on every other. The springs are ±5%."""
+    springs, B = _coupling(6), np.eye(12)[:, 6::2]
+    plants = [np.block([[0 * springs, np.eye(6)], [-share * springs, -0.1 * springs]]) for share in (0.95, 1.05)]
+    return rm.RobustMPC(rm.PolytopicSystem([_sampled(A, B, 0.1) for A in plants]), 1, 1, u_bounds=(-1, 1))
+
+
+def _following(name: str, mpc: rm.RobustMPC, x: Array, noise: float, steps: int) -> list[str]:
+    (A, B, _), rng, step, found = mpc.system.vertices[0], np.random.default_rng(0), mpc.solve(x), []
+    for _ in range(steps):
+        x, marks = A @ x + B @ step.u + rng.uniform(-noise, noise, len(x)), [perf_counter()]
+        cold = mpc.solve(x)
+        marks.append(perf_counter())
+        step = mpc.solve(x, previous=step)
+        found.append([*np.diff([*marks, perf_counter()]), cold.iterations, step.iterations])
+    cold_time, warm_time, *iterations = np.mean(found, axis=0)
+    times = (f"{1e3 * seconds:.3g}" for seconds in (cold_time, warm_time))
+    return [name, *times, " and ".join(f"{count:.1f}" for count in iterations), f"{cold_time / warm_time:.2f}"]
+
+
+def run(quick: bool = False) -> str:
+    loops = [("A heat rod, 12 states", _rod(), np.full(12, 20.0), 0.0)]
+    if not quick:
+        loops.append(("Six masses, 12 states", _masses(), np.append(np.linspace(0.2, 0.6, 6), np.zeros(6)), 0.0))
+        for size in ((10, 7), (18, 14)):
+            mpc = loop_controller(size, "per-train", 3.2)
+            loops.append((f"The loop line at {size}", mpc, np.linspace(2, 7, size[0]), 3.0))
+    rows = [_following(*loop, 2 if quick else 100) for loop in loops]
+    header = ["Closed loop", "cold (ms)", "with previous (ms)", "iterations", "times faster"]
+    return markdown_text(["Robust step", "ms", "ratio"], _variants(quick)) + "\n" + markdown_text(header, rows)
