@@ -1,5 +1,6 @@
 """The robust step's variants beside a plain one, and a step that follows another beside one that starts cold."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -91,4 +92,7 @@ def run(quick: bool = False) -> str:
             loops.append((f"The loop line at {size}", mpc, np.linspace(2, 7, size[0]), 3.0))
     rows = [_following(*loop, 2 if quick else 100) for loop in loops]
     header = ["Closed loop", "cold (ms)", "with previous (ms)", "iterations", "times faster"]
-    return markdown_text(["Robust step", "ms", "ratio"], _variants(quick)) + "\n" + markdown_text(header, rows)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that a polytope is sampled
+        variants = _variants(quick)
+    return markdown_text(["Robust step", "ms", "ratio"], variants) + "\n" + markdown_text(header, rows)

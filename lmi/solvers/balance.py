@@ -40,24 +40,33 @@ class _Fit:
         signs, weights, found = signs * (scales > 0), np.ones(len(scales)), np.zeros(self.count)
         pairs = (self.count * scales[:, :, None] + scales[:, None, :]).ravel()
         products, misses = (signs[:, :, None] * signs[:, None, :]).reshape(-1, 9), logarithms
+        shared = np.bincount(scales[:, 2], np.abs(signs[:, 2]), self.count) > 0
         for _ in range(_REWEIGHTINGS):
             slope = np.bincount(scales.ravel(), (signs * (weights * misses)[:, None]).ravel(), self.count)
-            found -= _solved(pairs, (products * weights[:, None]).ravel(), slope)
+            found -= _solved(pairs, (products * weights[:, None]).ravel(), slope, shared)
             misses = logarithms + (signs * found[scales]).sum(axis=1)
             # An entry far below the others is as good as zero, and must not pull at the scales.
             weights = 1 / (1 + np.minimum(misses, 0) ** 2)
         return np.exp(np.clip(found, -150, 150))
 
 
-def _solved(cells: Array, summands: Array, right: Array) -> Array:
-    """Solve the normal equations, whose matrix is given as summands at flattened cells."""
-    count = len(right)
+def _solved(cells: Array, summands: Array, right: Array, shared: Array) -> Array:
+    """Solve the normal equations, whose matrix is given as summands at flattened cells.
+
+    No datum has two `shared` scales, so their block is diagonal, and they are eliminated first.
+    """
+    count, own = len(right), ~shared
     if count <= _DENSE_COUNT:
-        return np.linalg.solve(
-            np.bincount(cells, summands, count**2).reshape(count, -1) + _RIDGE * np.eye(count), right
-        )
-    normal = sparse.csc_array((summands, np.divmod(cells, count)), (count, count))
-    return spsolve(sparse.csc_array(normal + _RIDGE * sparse.eye_array(count)), right, permc_spec="MMD_AT_PLUS_A")
+        dense = np.bincount(cells, summands, count**2).reshape(count, -1)
+        return np.linalg.solve(dense + _RIDGE * np.eye(count), right)
+    normal = sparse.csr_array((summands, np.divmod(cells, count)), (count, count))
+    diagonal, upper = normal.diagonal()[shared] + _RIDGE, normal[own]
+    crossed, step = upper[:, shared], np.empty(count)
+    divided = crossed @ sparse.diags_array(1 / diagonal)
+    reduced = sparse.csc_array(upper[:, own] - divided @ crossed.T + _RIDGE * sparse.eye_array(upper.shape[0]))
+    step[own] = spsolve(reduced, right[own] - divided @ right[shared], permc_spec="MMD_AT_PLUS_A")
+    step[shared] = (right[shared] - crossed.T @ step[own]) / diagonal
+    return step
 
 
 def _add_term(fit: _Fit, term: Term, rows: Array, columns: Array) -> None:
