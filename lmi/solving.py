@@ -65,12 +65,13 @@ class _Search:
         return entry_sizes(self.problem)
 
     def dash(self) -> bool:
-        """Return whether the kernel's boldest solve, or one more in the scaling of its answer, settles the problem."""
+        """Return whether a bold solve, or one more in the scaling of its answer, settles the problem cheaply."""
         rows, stop = self.rows, Stop(cutoff=1e30, deadline=self.deadline)
         for turn in range(2):
             settings = Settings(rows, self._shifts(0.0), stop, precise=turn > 0, lifts=0 if turn else _LIFTS)
             claim, start = run(self.problem, "structured", settings), perf_counter()
-            if claim.status not in ("optimal", "settled"):
+            met_a_point = claim.direction is not None
+            if not (met_a_point and claim.status in ("optimal", "settled", "stalled")):
                 self.timing += claim.timing
                 break
             passed = self._take_point(claim._replace(points=claim.points[-1:]), "structured") is None
@@ -154,7 +155,7 @@ class _Search:
         assert self.best is not None and claim.factors is not None
         self._keep_bound(interior.lower_bound(self.problem, claim.factors, self.best.values), 0.0, False)
         if not (self._is_closed or inside or claim.lasting is None):
-            self._take_bounds(self._near_best().of_lasting(claim.lasting, self.problem.cost))
+            self._take_bounds(self._near_best().candidates(claim.lasting(), self.problem.cost))
         return self._is_closed
 
     def _near_best(self) -> Refinement:

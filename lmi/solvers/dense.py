@@ -7,7 +7,7 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, qr, solve_triangular
+from scipy.linalg import cho_solve, lapack, qr, solve_triangular
 
 from lmi.arrays import Array, triangle
 from lmi.solvers import compiled
@@ -18,6 +18,7 @@ from lmi.solvers.path import Cone, Program
 _RANK_TOLERANCE = 1e-14
 #: The dual residual must be this many times smaller than the room for it.
 _DUAL_ROOM = 100.0
+_WELL_CONDITIONED = 1e-6  # the inverse condition number of a Gram matrix
 #: After a step shorter than the first, at a relative gap above the second, both matrices grow by the third.
 _SHORT, _FAR, _LIFT = 0.4, 1e-2, 100.0
 
@@ -110,7 +111,8 @@ class DenseProgram(Program):
         """
         found = []
         for cone, ahead in zip(self.cones, self.apply(self.solve(self.cost, 0.0)), strict=True):
-            shares, vectors = np.linalg.eigh(ahead / np.sqrt(cone.lam[:, :, None] * cone.lam[:, None, :]))
+            relative = ahead / np.sqrt(cone.lam[:, :, None] * cone.lam[:, None, :])
+            shares, vectors = np.linalg.eigh(np.nan_to_num(relative).clip(-1e100, 1e100))
             found.append(cone.dual_factor() @ vectors * np.sqrt(np.where(shares > 0.5, shares, 0.0))[:, None, :])
         return [L[:, L.any(axis=0)] if L.any() else L[:, :1] for L in self._unscaled(found)]
 
@@ -142,6 +144,16 @@ class CompiledDense(compiled.Compiled, DenseProgram):
         rows, columns = triangle(len(constant))
         whole = np.vstack([constant[rows, columns], coefficients[rows * len(constant) + columns].T])
         return whole * np.where(rows == columns, 1.0, np.sqrt(2))
+
+    def _drop_idle_directions(self) -> None:
+        """Coefficients that are far from dependent leave none, and a Cholesky factor shows that far sooner."""
+        gram = self._data[1:] @ self._data[1:].T
+        factor, failed = lapack.dpotrf(gram, lower=True) if len(gram) else (gram, True)
+        if failed or not lapack.dpocon(factor, np.abs(gram).sum(axis=0).max(), "L")[0] > _WELL_CONDITIONED:
+            super()._drop_idle_directions()
+            return
+        turn = lapack.dtrtri(factor, lower=True)[0]
+        self._data[1:], self._basis, self.idle = turn @ self._data[1:], turn.T, np.zeros(len(self._flat.origin))
 
     def _blocks(self, flat: Array) -> list[Array]:
         found = []

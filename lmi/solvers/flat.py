@@ -96,7 +96,10 @@ def flatten(problem: Problem, rows: list[Array], shifts: list[float], cost: Arra
     for name, (F, outer), block, shift in zip(problem.inequalities, pairs, blocks, shifts, strict=True):
         constant = (F.constant - problem.shift(name) * np.eye(F.order)) / outer
         constants.append(constant + (block @ origin).reshape(outer.shape) - shift * np.eye(F.order))
-    blocks = [block @ basis if dense else sparse.csr_array(block @ basis) for block in blocks]
+    if not dense:
+        blocks = [sparse.csr_array(block @ basis) for block in blocks]
+    else:
+        blocks = [block @ basis if problem.equalities else block * basis.diagonal() for block in blocks]
     return Flat(constants, blocks, basis.T @ cost, origin, basis, rows)
 
 

@@ -3,8 +3,7 @@
 Gauss-Newton steps move the factors L, so L·L' stays semidefinite. The steps are found in floats and added exactly.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -50,13 +49,6 @@ class Refinement:
             if pattern not in seen and not self._deadline.passed:
                 seen.add(pattern)
                 yield from self._refined(self._priced(swept, cost), cost)
-
-    def of_lasting(self, lasting: Callable[[], Sequence[Array]], cost: Array) -> Iterator[tuple[Dual, Balance]]:
-        """Yield the refinements of a dual point from which its solver has swept the dust."""
-        with suppress(np.linalg.LinAlgError):
-            factors = list(lasting())
-            if all(np.isfinite(L).all() for L in factors):
-                yield from self._refined(self._priced(factors, cost), cost)
 
     def conflict(self) -> Iterator[tuple[Dual, Balance]]:
         """Yield prices that would show the equalities to conflict among themselves."""
