@@ -115,8 +115,7 @@ def _theirs(plant: Plant, design: bool) -> None:
 
 def _timed(plant: Plant, design: bool, repeats: int) -> tuple[float, float, bool]:
     verdicts: list[bool] = []
-    ways = [lambda: verdicts.append(_ours(plant, design)), partial(_theirs, plant, design)]
-    ours, theirs = in_turns(ways, repeats)
+    ours, theirs = in_turns([lambda: verdicts.append(_ours(plant, design)), partial(_theirs, plant, design)], repeats)
     return ours, theirs, verdicts[0]
 
 
@@ -145,7 +144,8 @@ def _read_sdpa(path: Path) -> tuple[Array, list[Array]]:
 def _solve_blocks(cost: Array, blocks: list[Array]) -> None:
     y = [lmi.Scalar(f"y{k}") for k in range(len(cost))]
     rules = [sum((y[k] * F for k, F in enumerate(block[1:]) if F.any()), -block[0]) for block in blocks]
-    lmi.solve(lmi.Problem(sum(cost[k] * y[k] for k in np.flatnonzero(cost)), positive_semidefinite=rules))
+    first, *others = (cost[k] * y[k] for k in np.flatnonzero(cost))
+    lmi.solve(lmi.Problem(sum(others, first), positive_semidefinite=rules))
 
 
 def _sdplib_row(path: Path, repeats: int) -> list[str]:

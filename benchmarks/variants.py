@@ -26,7 +26,7 @@ def _antenna(count: int) -> rm.PolytopicSystem:
 
 
 def _variants(quick: bool) -> list[list[str]]:
-    pairs = {
+    pairs: dict[str, tuple[rm.PolytopicSystem, dict[str, Any], rm.PolytopicSystem]] = {
         "The first step under w_bounds ÷ a plain one": (_antenna(2), {"w_bounds": (-1, 1)}, _antenna(2)),
         "400 vertices, of which two matter ÷ 16 such": (_antenna(400), {}, _antenna(16)),
     }

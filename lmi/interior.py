@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from lmi.arrays import EPS, Array, triangle
 from lmi.expressions import Term
-from lmi.problem import Problem
+from lmi.problem import Problem, coefficients_of
 
 _MOST_ENTRIES = 2e7  # of J
 #: With no number above the first, all that underflow can take from a sum is far below the second.
@@ -75,7 +75,7 @@ def _turned(problem: Problem, factors: Sequence[Array]) -> _Turned:
     parts, traces, sizes, depth = [], np.zeros(1 + problem.size), np.zeros(1 + problem.size), len(factors) + 8
     for matrix, L in zip(problem.inequalities.values(), factors, strict=True):
         halves = [Term(t.variable, L.T @ t.left, L.T @ t.right, picks=t.picks) for t in matrix.halves]
-        whole = problem.coefficients(halves, (L.shape[1],) * 2)
+        whole = coefficients_of(problem, halves, (L.shape[1],) * 2)
         whole = np.concatenate([(L.T @ matrix.constant @ L / 2)[None], whole])
         rows, columns = triangle(L.shape[1])
         parts.append(whole[:, rows, columns] + whole[:, columns, rows])
@@ -86,7 +86,7 @@ def _turned(problem: Problem, factors: Sequence[Array]) -> _Turned:
             Term(t.variable, lengths @ np.abs(t.left), lengths @ np.abs(t.right), picks=t.picks) for t in matrix.halves
         ]
         sizes[0] += (lengths @ np.abs(matrix.constant) @ lengths.T).item()
-        sizes[1:] += 2 * problem.coefficients(bounds, (1, 1))[:, 0, 0]
+        sizes[1:] += 2 * coefficients_of(problem, bounds, (1, 1))[:, 0, 0]
         depth = max(depth, len(factors) + 8 + 2 * len(L) + L.shape[1] + _most_summands(matrix.halves))
     return _Turned(np.hstack(parts), traces, EPS * depth * sizes + _UNDERFLOW)
 

@@ -91,23 +91,6 @@ class Problem:
         """Return each variable's free entries, from the vector of all of them."""
         return {variable: point[span] for variable, span in self.slices.items()}
 
-    def coefficients(self, terms: Sequence[Term], shape: tuple[int, ...]) -> Array:
-        """Return the matrix that each free entry multiplies in a sum of terms of this shape."""
-        total = np.zeros((self.size, *shape))
-        for term in terms:
-            variable = term.variable
-            left, right = (term.right.T, term.left.T) if term.transposed else (term.left.T, term.right.T)
-            if term.picks is not None:
-                part = (left.T * (term.picks == np.arange(variable.size)[:, None, None])) @ right
-            else:
-                assert isinstance(variable, Matrix | Symmetric)
-                i, j = variable.pattern[::-1] if term.transposed else variable.pattern
-                part = left[i, :, None] * right[j, None, :]
-                if isinstance(variable, Symmetric):
-                    part += left[j, :, None] * right[i, None, :]
-            total[self.slices[variable]] += part
-        return total
-
     def gradient(self, terms: Sequence[Term], weight: Array) -> Array:
         """Return the gradient of Σ trace(weight·L·V·R') in the vector of all free entries, for a symmetric weight."""
         total = np.zeros(self.size)
@@ -121,6 +104,24 @@ class Problem:
                 part = (full + full.T if isinstance(variable, Symmetric) else full)[variable.pattern]
             total[self.slices[variable]] += part
         return total
+
+
+def coefficients_of(problem: Problem, terms: Sequence[Term], shape: tuple[int, ...]) -> Array:
+    """Return the matrix that each free entry multiplies in a sum of terms of this shape."""
+    total = np.zeros((problem.size, *shape))
+    for term in terms:
+        variable = term.variable
+        left, right = (term.right.T, term.left.T) if term.transposed else (term.left.T, term.right.T)
+        if term.picks is not None:
+            part = (left.T * (term.picks == np.arange(variable.size)[:, None, None])) @ right
+        else:
+            assert isinstance(variable, Matrix | Symmetric)
+            i, j = variable.pattern[::-1] if term.transposed else variable.pattern
+            part = left[i, :, None] * right[j, None, :]
+            if isinstance(variable, Symmetric):
+                part += left[j, :, None] * right[i, None, :]
+        total[problem.slices[variable]] += part
+    return total
 
 
 def _named(argument: str, given: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from scipy.linalg import qr, solve_triangular
 from lmi.arrays import EPS, Array
 from lmi.blocks import BlockMatrix
 from lmi.expressions import Expression, Matrix, Symmetric, Term
-from lmi.problem import Problem
+from lmi.problem import Problem, coefficients_of
 
 _SMALL = 100_000
 
@@ -32,8 +32,8 @@ def _term_coefficients(problem: Problem, term: Term) -> sparse.csr_array:
 def dense_coefficients(problem: Problem, matrix: Expression) -> Array:
     """Return the matrix that maps the free entries to the flattened linear part of a matrix."""
     if not isinstance(matrix, BlockMatrix):
-        return problem.coefficients(matrix.terms, matrix.shape).reshape(problem.size, -1).T
-    half = problem.coefficients(matrix.halves, matrix.shape)
+        return coefficients_of(problem, matrix.terms, matrix.shape).reshape(problem.size, -1).T
+    half = coefficients_of(problem, matrix.halves, matrix.shape)
     return (half + half.mT).reshape(problem.size, -1).T
 
 

@@ -24,8 +24,12 @@ static bool fit(bool condition) {
 
 /* Borrow a contiguous array of floats or, with `whole`, of integers. Return NULL if it is not one. */
 static const Py_buffer *borrow(Loan *loan, PyObject *array, int dimensions, bool whole) {
+    if (!array || loan->count >= MOST_VIEWS) {
+        fit(false);
+        return NULL;
+    }
     Py_buffer *view = loan->views + loan->count;
-    if (!fit(array && loan->count < MOST_VIEWS) || PyObject_GetBuffer(array, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) {
+    if (PyObject_GetBuffer(array, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) {
         return NULL;
     }
     loan->count++;
