@@ -88,6 +88,11 @@ class Proposal(NamedTuple):
     waypoint: Array | None = None
 
 
+def _room(radii: Array, posed: Posed) -> Array:
+    """Return how many sizes away each limit is. Its multipliers grow with the square of this, which is their unit."""
+    return np.maximum(1.0, radii.max(axis=(1, 2), keepdims=True) / posed.limit_size)
+
+
 def dimensions(spec: Specification) -> tuple[int, list[int]]:
     """Return the number of unknowns and the inequalities' orders, near enough, without building them."""
     n, p, count = spec.n_x, spec.n_x + spec.n_u * (spec.gain is None), len(spec.vertices)
@@ -251,7 +256,8 @@ class Formulation:
                 spare = np.sqrt(1 + (posed.margin @ np.square(posed.states / posed.size)).max())
         for (L, R, U, owners, weights), radius, _ in self._limits:
             unit = posed.limit_size * spare
-            stacks.append(Stack(L, R, U / (unit if radius[-1] else np.where(radius, unit, 1.0)), owners, weights))
+            U = U / unit if radius[-1] else np.where(radius, U / unit, U * _room(U[:, :, radius], posed))
+            stacks.append(Stack(L, R, U, owners, weights))
         if posed.states is not None:
             stacks.append(self._state_stack(posed, spare))
         stacks += self._further(posed)
@@ -338,7 +344,11 @@ class Formulation:
             raise np.linalg.LinAlgError("a multiplier is not positive")
         multipliers = np.zeros((1, 0))
         if spec.channels is not None:
-            multipliers = alpha / np.append(scalars, _ABSENT)[np.array(self._multiplier_owners)] / self._channels**2
+            units = np.ones(len(values))
+            for stack, radius, _ in self._limits:
+                units[stack.owners[:, ~radius]] = _room(stack.U[:, :, radius], posed)[:, 0] ** 2
+            own = np.append(scalars * units[:-1], _ABSENT)
+            multipliers = alpha / own[np.array(self._multiplier_owners)] / self._channels**2
         return Design(
             self.gain(iterate),
             tuple([symmetrised(alpha * (half.T @ half)) for half in halves]),

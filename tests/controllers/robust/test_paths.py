@@ -26,12 +26,17 @@ BANK = {
 }
 
 
-@pytest.fixture(params=["compiled", "direct", "iterative"])
+@pytest.fixture(params=["compiled", "direct", "iterative", "iterative to the end", "iterative in NumPy"])
 def path(request, monkeypatch):
-    if request.param == "compiled" and compiled.KERNEL is None:
+    name = request.param.split()[0]
+    if request.param == "iterative in NumPy":
+        monkeypatch.setattr(compiled, "KERNEL", None)
+    elif name != "direct" and compiled.KERNEL is None:
         pytest.skip("the kernel is not built")
-    monkeypatch.setattr(synthesis, "paths", lambda *_: [request.param])
-    return request.param
+    if request.param == "iterative to the end":
+        monkeypatch.setattr("lmi.solvers.joint.solving._LOOSE_FROM", 0)
+    monkeypatch.setattr(synthesis, "paths", lambda *_: [name])
+    return name
 
 
 @pytest.mark.parametrize("name", BANK)
@@ -47,6 +52,23 @@ def test_the_smallest_gamma_and_the_largest_multiple_are_the_published_ones(path
     found = rm.min_attenuation(LoopLine(18, 14).system(), 0.1, 0.1)
     assert found.lower_bound <= found.gamma == pytest.approx(2.630, abs=1e-3)
     assert loop(18, 14, gamma=2.9).largest_multiple(np.eye(18)[10]) == pytest.approx(40.6, abs=0.05)
+
+
+@pytest.mark.parametrize("uncertainty", ["per-train", "paper"])
+def test_the_published_line_has_the_full_bound_on_whichever_path_it_takes(uncertainty):
+    step = loop(18, 14, uncertainty, 3.2).solve(np.linspace(2, 7, 18))
+    assert step.path == ("direct" if compiled.KERNEL is None else "iterative")
+    assert 0 <= step.gap < 1e-5
+
+
+@pytest.mark.parametrize(("size", "limit"), [(1e-9, 40), (1e-90, 40), (1, 1e12)])
+def test_state_limits_that_are_far_away_cost_neither_accuracy_nor_iterations(size, limit):
+    x = size * np.linspace(2, 7, 6)
+    step, free = loop(x_bounds=(-limit, 2 * limit)).solve(x), loop().solve(x)
+    assert step.cost_bound / free.cost_bound == pytest.approx(1, rel=1e-5)
+    assert step.gap < 1e-5
+    assert step.iterations < 2 * free.iterations
+    assert step.certificate.check(exact=True).verdict == "proved"
 
 
 def test_a_long_line_takes_the_iterative_path_and_falls_back_when_that_gives_up(monkeypatch):
