@@ -119,6 +119,21 @@ static void start_cold(State *state, const Inequality *inequalities, double slac
     }
 }
 
+/* A limit that is less than half used takes its slack as it is. That slack is in `residual`, and can be vast. */
+static bool adopt_slack(const State *state, Block *b) {
+    Index r = b->order;
+    double *C = state->work[0], *inverse = state->work[1], *old = state->work[2];
+    copy(C, b->residual, r * r);
+    multiply('N', 'T', r, r, state->p, -1, b->Phi, b->stride, b->Phi, b->stride, 1, C, r);
+    if (b->sign > 0 || !cholesky(C, r) || !factor_after(b->residual, b->residual, 0, r, C)) {
+        return false;
+    }
+    invert_lower(C, r, inverse);
+    copy(old, b->Phi, r * b->stride);
+    multiply('N', 'N', r, b->stride, r, 1, inverse, r, old, b->stride, 0, b->Phi, b->stride);
+    return true;
+}
+
 /* After a cold start, move to the waypoint of another solve. Return how far its slacks are from this problem's. */
 static double start_warm(State *state, const Inequality *inequalities, double *waypoint) {
     Index p = state->p;
@@ -136,8 +151,10 @@ static double start_warm(State *state, const Inequality *inequalities, double *w
         }
         product(columns_of(Phi, b->units, b->columns), 1, G, q->U, 0);
         evaluate(state, b, NULL, state->s, 1, b->residual);
-        add_to_diagonal(b->residual, b->order, -1);
-        distance = fmax(distance, sqrt(dot(b->residual, b->residual, b->order * b->order)));
+        if (!adopt_slack(state, b)) {
+            add_to_diagonal(b->residual, b->order, -1);
+            distance = fmax(distance, sqrt(dot(b->residual, b->residual, b->order * b->order)));
+        }
     }
     return distance;
 }

@@ -25,14 +25,14 @@ static Outcome run_direct(State *state, const Inequality *inequalities, Request 
     start_cold(state, inequalities, request->slack, request->dual);
     if (request->earlier.columns == request->waypoint.columns) {
         if (start_warm(state, inequalities, request->earlier.at) < request->farthest) {
-            warm = follow(state, &request->stop, request->waypoint.at);
+            warm = follow(state, &request->stop, request->waypoint.at, true);
         }
         if (warm.status == OPTIMAL || warm.status == TIME_LIMIT) {
             return warm;
         }
         start_cold(state, inequalities, request->slack, request->dual);
     }
-    Outcome cold = follow(state, &request->stop, request->waypoint.at);
+    Outcome cold = follow(state, &request->stop, request->waypoint.at, false);
     cold.iterations += warm.iterations;
     cold.factor_seconds += warm.factor_seconds;
     return cold;

@@ -165,8 +165,9 @@ static bool factorise(State *state, double *seconds) {
     return false;
 }
 
-/* The waypoint is the last iterate whose relative gap is above `waypoint_gap`, or else the first. */
-static Outcome follow(State *state, Stop *stop, double *waypoint) {
+/* The waypoint is the last iterate whose relative gap is above `waypoint_gap`, or else the first.
+   A `warm` start is given up as soon as its gap exceeds the objective, for it has then lost its lead. */
+static Outcome follow(State *state, Stop *stop, double *waypoint, bool warm) {
     Outcome outcome = {STALLED, 0, false, false, 0};
     double left[] = {1, 1}, records[] = {INFINITY, INFINITY, INFINITY, INFINITY};
     for (int idle = 0;; outcome.iterations++) {
@@ -196,7 +197,7 @@ static Outcome follow(State *state, Stop *stop, double *waypoint) {
                          : bound > stop->cutoff && !outcome.feasible ? CUT_OFF
                                                                      : STALLED;
         if (outcome.status != STALLED || idle > PATIENCE || outcome.iterations >= stop->iterations ||
-            !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
+            (warm && gap > fabs(value)) || !(fabs(value) + gap < 1e60) || !factorise(state, &outcome.factor_seconds)) {
             return outcome;
         }
         find_direction(state, 0, false);
