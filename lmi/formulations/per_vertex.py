@@ -53,7 +53,8 @@ class PerVertexFormulation(Formulation):
             )
         G = E.T @ W
         groups.append([(lmi.symmetric([G + G.T - X[j]], [W, Xi[j]]), np.ones(n + self.p)) for j in range(count)])
-        groups.append([(unknown, np.ones(unknown.shape[0])) for unknown in (*X, *scalars)])
+        # The decrease implies Xⱼ ≻ 0. If stated, it would take a share of the dual point that no check counts.
+        groups.append([(scalar, np.ones(1)) for scalar in scalars])
         matrices, rows = map(list, zip(*(pair for group in groups for pair in group), strict=True))
         problem = lmi.Problem(joint.cost[0] * scalars[0], positive_definite=matrices)
         built = Timing(build=perf_counter() - start)

@@ -55,7 +55,7 @@ def test_the_lasting_dual_point_keeps_only_the_directions_that_bind():
     follow(program, Stop())
     (L,) = program.lasting_dual()
     assert L.shape == (3, 1)
-    assert L @ L.T == pytest.approx(np.diag([0, 1, 0]), abs=1e-3)
+    assert pytest.approx(np.diag([0, 1, 0]), abs=1e-3) == L @ L.T
 
 
 @pytest.mark.parametrize("room", [0, 40, 150])
