@@ -188,7 +188,8 @@ class RobustMPC(ReadOnly, Readable):
         x : array_like, shape (n_x,)
         previous : Step, optional
             The step before, whose input was applied. It carries the controller's memory: the last and the pending
-            inputs, the integrators and λ. Without it, the controller starts from rest.
+            inputs, the integrators and λ. Without it, the controller starts from rest. It also gives the solver a
+            warm start.
         last_input : array_like, optional
             The input that was applied last, where the rate matters.
         set_point : array_like, optional
