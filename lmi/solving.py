@@ -65,9 +65,9 @@ class _Search:
         return entry_sizes(self.problem)
 
     def dash(self) -> bool:
-        """Return whether a bold solve, or one more in the scaling of its answer, settles the problem cheaply."""
+        """Return whether a bold solve, or up to two more in the scaling of the last answer, settle the problem."""
         rows, stop = self.rows, Stop(cutoff=1e30, deadline=self.deadline)
-        for turn in range(2):
+        for turn in range(3):
             settings = Settings(rows, self._shifts(0.0), stop, precise=turn > 0, lifts=0 if turn else _LIFTS)
             claim, start = run(self.problem, "structured", settings), perf_counter()
             met_a_point = claim.direction is not None
@@ -79,6 +79,8 @@ class _Search:
             self.timing += claim.timing + Timing(check=perf_counter() - start)
             if closed:
                 return True
+            if turn and not self.is_within(GAP_LIMIT):
+                break
             rows = self._rows_at(claim.points[-1], rows)
         self.best, self.bound, self.qualified = None, -np.inf, False  # a point far out would mislead the rounds
         return False
@@ -160,7 +162,11 @@ class _Search:
 
     def _near_best(self) -> Refinement:
         assert self.best is not None
-        return Refinement(self.problem, self._rows_at(self.best.values, self.rows), self.deadline)
+        problem, useless = self.problem, -np.inf
+        if not (problem.weights or problem.margin):
+            value = float(problem.cost @ self.best.values)
+            useless = value - 2 * max(GAP_LIMIT * abs(value), ZERO_GAP * self._objective_size())
+        return Refinement(problem, self._rows_at(self.best.values, self.rows), self.deadline, useless)
 
     def _keep_bound(self, bound: float, margin_cost: float, qualified: bool) -> None:
         # A bound that needs no qualification is worth a little of the gap.

@@ -21,15 +21,19 @@ _DUST = (0.0, 1e-10, 1e-7, 1e-5, 1e-3, 3e-2)
 _STEPS = 60
 #: A residual this small is negligible at any point.
 _FINEST = 1e-160
+_SETTLED = 1e-10  # with a residual below this share of its terms, further steps hardly move the objective
 _LARGEST_JACOBIAN = 3e7
 _ORTHOGONAL_WORK = 1e8  # above this, the normal equations are far faster and accurate enough
 
 
 class Refinement:
-    """`rows` has the size of each inequality's rows, by which dust is told from substance."""
+    """`rows` has the size of each inequality's rows, by which dust is told from substance.
 
-    def __init__(self, problem: Problem, rows: Sequence[Array], deadline: Deadline) -> None:
-        self._problem, self._rows, self._deadline = problem, rows, deadline
+    A dual point whose objective settles below `useless` is refined no further.
+    """
+
+    def __init__(self, problem: Problem, rows: Sequence[Array], deadline: Deadline, useless: float = -np.inf) -> None:
+        self._problem, self._rows, self._deadline, self._useless = problem, rows, deadline, useless
         self._E, self._e = equations(problem)
 
     @cached_property
@@ -102,6 +106,8 @@ class Refinement:
         least, idle = found.error, 0
         for _ in range(_STEPS):
             if not _FINEST < found.error < np.inf or idle > 1 or self._deadline.passed:
+                break
+            if found.error < _SETTLED and found.bound < self._useless:
                 break
             dual = self._step(dual, found)
             found = balance(self._problem, dual, cost)
