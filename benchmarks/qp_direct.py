@@ -14,6 +14,7 @@ from lmi.solvers.threads import one_thread
 from robustmpc.files.output import markdown_text
 
 _U, _X = 0.5, 4.0
+_TURNS = 5  # the solvers take turns, so that a drift in the machine's speed affects them alike
 Law = Callable[[Array], Array]
 
 
@@ -82,6 +83,15 @@ def with_osqp(A: Array, B: Array, P: Array, length: int) -> Law:
     return law
 
 
+def _along(law: Law, states: list[Array]) -> tuple[float, Array]:
+    """Return the median time of a step along a run, and the inputs."""
+    marks, found = [perf_counter()], []
+    for x in states:
+        found.append(law(x).copy())
+        marks.append(perf_counter())
+    return float(np.median(np.diff(marks))), np.array(found)
+
+
 def _row(count: int, length: int, steps: int) -> list[str]:
     (A, B), rng = masses(count), np.random.default_rng(0)
     P = solve_discrete_are(A, B, np.eye(len(A)), np.eye(B.shape[1]))
@@ -94,14 +104,8 @@ def _row(count: int, length: int, steps: int) -> list[str]:
         pushed = plan.states[1] + np.append(np.zeros(count), rng.uniform(-0.5, 0.5, count))
         states[-1:] = [0 * pushed] if plan.violations else [states[-1], pushed]
     laws = [lambda x: mpc.solve(x).u, *(build(A, B, P, length) for build in (with_daqp, with_piqp, with_osqp))]
-    times, inputs = [], []
-    for law in laws:
-        marks, found = [perf_counter()], []
-        for x in states[:-1]:
-            found.append(law(x).copy())
-            marks.append(perf_counter())
-        times.append(float(np.median(np.diff(marks))))
-        inputs.append(np.array(found))
+    turns = [[_along(law, states[:-1]) for law in laws] for _ in range(_TURNS)]
+    times, inputs = np.median([[seconds for seconds, _ in turn] for turn in turns], axis=0), [u for _, u in turns[0]]
     figures = (f"{times[0] / times[1]:.2f}", f"{np.abs(inputs[0] - inputs[1]).max():.0e}")
     return [f"({2 * count}, {length})", *(f"{1e3 * seconds:.3g}" for seconds in times), *figures]
 

@@ -28,7 +28,7 @@ def test_the_largest_multiples_for_given_gains(name, area, gains, multiples):
     assert [tube.largest_multiple([1, 0]) for tube in tubes] == pytest.approx(multiples, abs=1e-3)
 
 
-@pytest.mark.parametrize(("name", "least"), zip(PLANTS, [0.98, 0.8, 0.9, 0.98, 0.98], strict=True))
+@pytest.mark.parametrize(("name", "least"), [*zip(PLANTS, [0.98, 0.8, 0.9, 0.98, 0.98], strict=True)])
 def test_its_own_gains_cover_most_of_the_maximal_set(name, least):
     assert share(PLANTS[name].controller(rm.TubeMPC, 10), PLANTS[name], 20) >= least
 
