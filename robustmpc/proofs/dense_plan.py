@@ -19,7 +19,7 @@ class DenseChecker:
         (n, m), length, stage = window.systems[0].B.shape, len(window.systems), window.stage
         self._window, self._shape, self.inputs = window, (length + 1, n), length * m
         rounding = 2 * EPS * (length * (n + 2 * m + window.systems[0].Bw.shape[1]) + 4 * n + 8)
-        states = _states(window, np.asarray)
+        states = _states(window)
         values = _matrices(window, states, np.asarray)
         terms = _matrices(window, np.abs(states) + _state_errors(window, states) / rounding, np.abs)
         self._all, first, second = np.vstack(values), len(values[0]), len(values[0]) + len(values[1])
@@ -103,28 +103,30 @@ def _signals(window: Window) -> tuple[Array, Array, Array]:
     return x, u.reshape(length, m, width), w.reshape(length, n_w, width)
 
 
-def _states(window: Window, number: Number) -> Array:
+def _states(window: Window) -> Array:
     x, u, w = _signals(window)
     states = [x]
     for k, vertex in enumerate(window.systems):
-        states.append(number(np.hstack(vertex)) @ np.vstack([states[-1], u[k], w[k]]))
+        states.append(np.hstack(vertex) @ np.vstack([states[-1], u[k], w[k]]))
     return np.array(states)
 
 
 def _state_errors(window: Window, states: Array) -> Array:
     """Bound the states' rounding. The plant carries on what each step adds, and |A| alone would overstate that.
 
-    Only the rounding of the plant's own transition matrices is bounded through |A|.
+    The transition matrices that carry it are rounded too. The computed ones are the true ones times I + D, where D
+    holds the rounding of their products. So each step also adds the rounding of A times the error so far.
     """
-    (_, u, w), (length, n, width) = _signals(window), states[1:].shape
+    (_, u, w), (_, n, width) = _signals(window), states.shape
     step = EPS * (sum(part.shape[1] for part in window.systems[0]) + 1)
     motions = np.abs([np.hstack(vertex) for vertex in window.systems])
-    added = (step * motions @ np.abs(np.concatenate([states[:-1], u, w], axis=1))).reshape(-1, width)
+    added = step * motions @ np.abs(np.concatenate([states[:-1], u, w], axis=1))
     errors, carried = np.zeros(states.shape), np.zeros((n, 0))
     for k, vertex in enumerate(window.systems):
         carried = np.hstack([vertex.A @ carried, np.eye(n)])
-        errors[k + 1] = np.abs(carried) @ added[: (k + 1) * n]
-    return errors + (2 * length * step) ** 2 * _states(window, np.abs)
+        added[k] += step * np.abs(vertex.A) @ errors[k]
+        errors[k + 1] = np.abs(carried) @ added[: k + 1].reshape(-1, width)
+    return errors
 
 
 def _matrices(window: Window, x: Array, number: Number) -> tuple[Array, Array, Array]:

@@ -12,6 +12,8 @@ from robustmpc.proofs.stage import Window
 from robustmpc.systems.sets import Polytope
 
 _MOST_ENTRIES, _MOST_UNKNOWNS = 4e6, 1500
+#: Past this many entries, the sparse form is the faster one unless there are few for each nonzero of the dynamics.
+_FEW_ENTRIES, _PER_NONZERO = 1e6, 500
 #: A row this many times further away than the most broken one is left out.
 _FAR = 1e6
 _PAST_ANY_LIMIT = 1e200
@@ -68,11 +70,14 @@ class DenseForm:
 
     @classmethod
     def of(cls, window: Window) -> "DenseForm | None":
-        """Return the form, unless the problem is too large or too ill conditioned for it, or ends in no polytope."""
+        """Return the form, unless the problem is too large, sparse or ill conditioned, or ends in no polytope."""
         (n, m), length, region = window.systems[0].B.shape, len(window.systems), window.terminal_set
         width = length * (m + window.systems[0].Bw.shape[1]) + n
         height = length * (len(window.stage.room) + n) + (len(region.b) if isinstance(region, Polytope) else 0)
         if width > _MOST_UNKNOWNS or height * width > _MOST_ENTRIES or not isinstance(region, Polytope | None):
+            return None
+        nonzeros = length * sum(np.count_nonzero(part) for part in window.systems[0])
+        if (height + width) * width > max(_FEW_ENTRIES, _PER_NONZERO * int(nonzeros)):
             return None
         try:
             with np.errstate(all="ignore"):
