@@ -40,3 +40,11 @@ def test_a_long_horizon_on_an_oscillating_plant_needs_no_slower_solver(monkeypat
     plan = mpc.solve(x)
     assert plan.u == pytest.approx(with_piqp(A, B, P, 150)(x), abs=1e-5)
     assert np.abs(plan.inputs).max() == 0.5
+
+
+def test_tracking_with_dead_times_needs_no_slower_solver(monkeypatch):
+    """The delays make the plant large and sparse, but its terminal set is full."""
+    column, limit = rm.LinearSystem(np.diag([0.9, 0.95, 0.8]), 0.1 * np.eye(3)).delayed(10), 0.3
+    mpc = rm.QPMPC(column, 1, 0.1, 24, set_point=[0.2] * 3, u_bounds=(-1, limit))
+    monkeypatch.setattr(Horizon, "_proposals", lambda *_: ())
+    assert mpc.solve(np.zeros(3)).u == pytest.approx([limit] * 3)

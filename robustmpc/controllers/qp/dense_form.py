@@ -12,8 +12,8 @@ from robustmpc.proofs.stage import Window
 from robustmpc.systems.sets import Polytope
 
 _MOST_ENTRIES, _MOST_UNKNOWNS = 4e6, 1500
-#: Past this many entries, the sparse form is the faster one unless there are few for each nonzero of the dynamics.
-_FEW_ENTRIES, _PER_NONZERO = 1e6, 500
+#: With more inputs over the horizon, and an A that is less full, PIQP is faster, unless there is a terminal set.
+_MANY_INPUTS, _SPARSE = 500, 0.2
 #: A row this many times further away than the most broken one is left out.
 _FAR = 1e6
 _PAST_ANY_LIMIT = 1e200
@@ -76,8 +76,7 @@ class DenseForm:
         height = length * (len(window.stage.room) + n) + (len(region.b) if isinstance(region, Polytope) else 0)
         if width > _MOST_UNKNOWNS or height * width > _MOST_ENTRIES or not isinstance(region, Polytope | None):
             return None
-        nonzeros = length * sum(np.count_nonzero(part) for part in window.systems[0])
-        if (height + width) * width > max(_FEW_ENTRIES, _PER_NONZERO * int(nonzeros)):
+        if region is None and length * m > _MANY_INPUTS and np.count_nonzero(window.systems[0].A) < _SPARSE * n * n:
             return None
         try:
             with np.errstate(all="ignore"):
