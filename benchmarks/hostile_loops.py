@@ -1,7 +1,12 @@
-"""Controllers with any mix of options, each run against the worst that its model allows, and outside its model."""
+"""Controllers with any mix of options, each run against the worst that its model allows, and outside its model.
+
+The plants are systems and functions, with and without an outlier, in `simulate` and in a loop of the user's own.
+"""
 
 import itertools
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -173,6 +178,81 @@ def _outside_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Gener
         assert not (broken and label in PROMISES), "a step outside the model broke a limit and kept its label"
 
 
+class _Plant:
+    """A plant as a function, with its own pending inputs. `changed` alters the next state of a step."""
+
+    def __init__(self, drawn: Drawn, rng: np.random.Generator, changed: Callable[[int, Array], Array]) -> None:
+        self._drawn, self._rng, self._changed = drawn, rng, changed
+        self._inputs = [np.zeros(len(drawn.delays))] * 3
+        self._pushes = _disturbances(drawn, rng)
+
+    def __call__(self, k: int, x: Array, u: Array) -> Array:
+        self._inputs.append(u)
+        acting = np.array([self._inputs[-1 - delay][i] for i, delay in enumerate(self._drawn.delays)])
+        w = self._rng.choice(self._pushes)
+        corners = np.array([A @ x + B @ acting + Bw @ w for A, B, Bw in self._drawn.plants])
+        weights = self._rng.dirichlet(np.full(len(corners), 0.3))
+        return self._changed(k, weights @ corners)
+
+
+def _own_loop(drawn: Drawn, controller: Any, plant: _Plant, x: Array, steps: int) -> list[tuple[str, Array, Array]]:
+    """Return each step's label, input and next state, up to the first step that has no input."""
+    C = drawn.options.get("measured")
+    running = controller.start() if C is None else controller.start(x)
+    found = []
+    with suppress(rm.InfeasibleError, rm.SolverError):
+        for k in range(steps):
+            action = running.step(x if C is None else C @ x)
+            x = plant(k, x, action.u)
+            found.append((action.guarantee, action.u, x))
+    return found
+
+
+def _simulated(drawn: Drawn, controller: Any, plant: _Plant, x: Array, steps: int) -> list[tuple[str, Array, Array]]:
+    try:
+        run = rm.simulate(controller, plant, x, steps)
+    except (rm.InfeasibleError, rm.SolverError):
+        return []
+    return list(zip(run.guarantees, run.inputs, run.states[1:], strict=True))
+
+
+def _breaks_a_limit(drawn: Drawn, u: Array, x: Array) -> bool:
+    return max(_excess(u, drawn.options["u_bounds"]), _excess(x, drawn.options.get("x_bounds"))) > SLACK
+
+
+def _function_within_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Generator) -> None:
+    steps = _simulated(drawn, controller, _Plant(drawn, rng, lambda _, state: state), x, 6)
+    assert all(label != "outside the model" for label, _, _ in steps), "a function within the model lost its label"
+
+
+def _outlier(drawn: Drawn, controller: Any, x: Array, rng: np.random.Generator) -> None:
+    """One step is pushed far out of the model. No later step may promise a limit and then break it."""
+    when, size = int(rng.integers(3)), rng.choice([0.5, 2, 5])
+    push = size * rng.choice([-1, 1], len(x)) * drawn.units
+
+    def changed(k: int, state: Array) -> Array:
+        return state + push if k == when else state
+
+    for label, u, state in _simulated(drawn, controller, _Plant(drawn, rng, changed), x, STEPS):
+        assert not (label in PROMISES and _breaks_a_limit(drawn, u, state)), "a limit broke under a label"
+    # The user's own loop cannot know of the push before it shows in a measurement.
+    unseen = len(x) if "measured" in drawn.options else 1
+    for label, u, state in _own_loop(drawn, controller, _Plant(drawn, rng, changed), x, STEPS)[when + unseen :]:
+        assert not (label in PROMISES and _breaks_a_limit(drawn, u, state)), "a limit broke after an outlier"
+
+
+def _diverging(drawn: Drawn, controller: Any, x: Array, rng: np.random.Generator) -> None:
+    """A nonlinear plant that runs away keeps no label once it is far out."""
+    far = 1e3 * max(1.0, np.abs(x / drawn.units).max())
+
+    def changed(k: int, state: Array) -> Array:
+        return state + 3.0**k * drawn.units * (1.5 + np.sin(state / drawn.units))
+
+    for loop in (_simulated, _own_loop):
+        for label, _, state in loop(drawn, controller, _Plant(drawn, rng, changed), x, 10):
+            assert not (label in PROMISES and np.abs(state / drawn.units).max() > far), "a label held while diverging"
+
+
 def _arrives(drawn: Drawn, controller: Any, x: Array, rng: np.random.Generator) -> None:
     """A set-point that is well inside the limits, and is proved, must be reached."""
     options = drawn.options
@@ -211,6 +291,8 @@ def run_one(seed: int) -> str:
             _outside_model(drawn, controller, x, rng)
             _within_model(drawn, controller, x, rng)
             _arrives(drawn, controller, x, rng)
+            for trial in (_function_within_model, _outlier, _diverging):
+                trial(drawn, controller, x, rng)
     except rm.SolverError:
         return "undecided"
     except rm.Error:

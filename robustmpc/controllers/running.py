@@ -7,43 +7,20 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
+from robustmpc.controllers.action import Action as Action
+from robustmpc.controllers.monitor import Monitor
 from robustmpc.problem import states
 from robustmpc.problem.definition import Problem
 from robustmpc.problem.estimator import Belief, Estimator
 from robustmpc.problem.memory import Form
-from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.tube import Observer
 from robustmpc.systems import arguments
-
-
-class Action(NamedTuple):
-    """One step of a running controller.
-
-    Attributes
-    ----------
-    u : ndarray
-        The input to apply.
-    guarantee : str
-        What holds if the plant is within the controller's model, such as "certified", "optimal" or "saturated".
-    value : float
-        The cost or the cost bound; NaN where there is none.
-    note : str
-        The detail of any shortfall.
-    certificate : Certificate or None
-        That of a robust step.
-    """
-
-    u: Array
-    guarantee: str = "none"
-    value: float = np.nan
-    note: str = ""
-    certificate: Certificate | None = None
 
 
 class Request(NamedTuple):
     """What a controller is asked: the state with its memory, the estimated load, and the user's own arguments.
 
-    `carried` is what the controller returned at the step before.
+    `carried` is what the controller returned at the step before, and `surprised` says that that step broke its promise.
     """
 
     state: Array
@@ -54,14 +31,19 @@ class Request(NamedTuple):
     reference: Any
     disturbances: Any
     opposite: Any
+    surprised: bool = False
 
 
 class Reply(NamedTuple):
-    """An action, the state with the memory that it leaves, and whatever the next step should get back."""
+    """An action, the state with the memory that it leaves, and whatever the next step should get back.
+
+    A tube with an observer adds the `nominal` state that its plan starts from.
+    """
 
     action: Action
     memory: Array
     carried: Any = None
+    nominal: Array | None = None
 
 
 class Running:
@@ -76,9 +58,12 @@ class Running:
         estimate: Any = None,
         estimator: Estimator | None = None,
         observer: Observer | None = None,
+        monitor: Monitor | None = None,
     ) -> None:
         """`takes` names the arguments of `step` that the controller knows. A tube's `observer` gives its state."""
         self.problem, self.observer = problem, observer
+        #: It tests each step's promise. A controller that promises nothing has none.
+        self.monitor = monitor
         self._form, self._act, self._takes, self._estimator = form, act, takes, estimator
         self._time, self._carried = 0, None
         self._set_point: Array | None = None
@@ -95,6 +80,9 @@ class Running:
         self, y: Any, *, set_point: Any = None, reference: Any = None, disturbances: Any = None, opposite: Any = None
     ) -> Action:
         """Return the input for this sample.
+
+        The measurement also tests what the step before promised. If the plant did something that the model does not
+        allow, this step's guarantee is "outside the model".
 
         Parameters
         ----------
@@ -124,14 +112,22 @@ class Running:
         y = y if measured is None else arguments.vector("y, which has one entry per row of measured,", y, len(measured))
         state, belief = self._estimated(y)
         load = belief.load if belief is not None and self.problem.offset_free else None
+        monitor = self.monitor
+        broken = "" if monitor is None else monitor.tested(state)
+        surprised = monitor is not None and (bool(broken) or monitor.is_broken)
         try:
-            reply = self._act(Request(state, self._time, self._carried, load, **given))
+            reply = self._act(Request(state, self._time, self._carried, load, **given, surprised=surprised))
         except (InfeasibleError, SolverError) as error:
-            raise type(error)(f"at step {self._time}, {error}") from None
+            cause = f" (in the step before, {broken})" if broken else ""
+            raise type(error)(f"at step {self._time}, {error}{cause}") from None
         self._predict(state, belief, y, reply.action.u, disturbances)
         self._time, self.memory, self._carried = self._time + 1, reply.memory, reply.carried
         self._set_point = None if given["set_point"] is None else self.problem.read_set_point(given["set_point"])
-        return reply.action
+        if monitor is None:
+            return reply.action
+        if reply.nominal is not None:
+            monitor.sensed(y, state, reply.nominal)
+        return monitor.promised(state, reply.action, reply.memory, broken)
 
     def _estimated(self, y: Any) -> tuple[Array, Belief | None]:
         """Return the state to plan from, with its memory, and the estimator's belief."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,8 +87,28 @@ class Problem:
         rows = self.read_rows("reference", rows[1:] if with_present else rows, horizon)
         return Aim(rows[-1], rows)
 
+    @cached_property
+    def _faces(self) -> tuple[Array, Array] | None:
+        """All limits as rows·(x, u, x⁺, w, last input) ≤ room, unless one is on a norm."""
+        if any(limit.euclidean for limit in self.limits):
+            return None
+        n, m = self.system.n_x, self.system.n_u
+        width = 2 * (n + m) + self.system.n_w
+        on_u, on_last = np.eye(m, width, n), np.eye(m, width, width - m)
+        parts = [(on_u, *self.u_bounds)]
+        if self.rate_bounds is not None:
+            parts.append((on_u - on_last, *self.rate_bounds))
+        for limit in self.limits:
+            parts.append((np.hstack([limit.x, limit.u, limit.x_next, limit.w, 0 * limit.u]), limit.lower, limit.upper))
+        rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return np.vstack([rows, -rows]), np.concatenate([upper, -lower])
+
     def broken_limit(self, x: Array, u: Array, last_input: Array, x_next: Array, w: Array) -> str | None:
         """Return the name of a limit that one step of a run breaks, if it breaks any."""
+        if (faces := self._faces) is not None:
+            rows, room = faces
+            if (rows @ np.concatenate((x, u, x_next, w, last_input)) <= room).all():
+                return None
         if limits.is_outside(u, *self.u_bounds, np.abs(u)):
             return "u_bounds"
         if self.rate_bounds and limits.is_outside(u - last_input, *self.rate_bounds, np.abs(u) + np.abs(last_input)):

@@ -1,7 +1,6 @@
-"""What makes certificates one table, and a table or a step fit for a problem or a plant."""
+"""What makes certificates one table, and a table fit for a problem."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.exact import Exact, is_positive
-from lmi.formulations.data import Design, Specification, Vertex
-from robustmpc.proofs.certificate import Certificate, design_holds
+from lmi.formulations.data import Design, Specification
+from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.report import Condition, Report
 
 #: Two problems are the same if their data agree to this share, as they do when computed on two machines.
@@ -62,14 +61,3 @@ def table_report(certificates: Sequence[Certificate], exact: bool) -> Report:
         conditions.append(Condition(f"ellipsoid {k}", not failed, detail=f"{failed[0]} fails" if failed else ""))
     nested = all(is_nested(outer.design, inner.design) for outer, inner in pairwise(certificates))
     return Report((*conditions, Condition("nested", nested)))
-
-
-def holds_on(certificate: Certificate, plant: Vertex) -> bool:
-    """Return whether a step's promises for w = 0 hold on one known plant, under any of its Lyapunov matrices."""
-    spec, design = certificate.specification, certificate.design
-    if plant.B.shape != spec.vertices[0].B.shape or spec.disturbance is not None:
-        return False
-    known = replace(spec, vertices=(plant,), channels=None, gamma=None, per_vertex=False)
-    none = np.zeros(0)
-    designs = (Design(design.K, (P,), design.level, None, none, none[None]) for P in design.lyapunov)
-    return any(design_holds(Certificate(known, certificate.state, certificate.u, own)) for own in designs)

@@ -10,10 +10,11 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Bound
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.qp.plan import Plan
+from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.running import Action, Running
 from robustmpc.problem.definition import Problem
 from robustmpc.problem.memory import Form
-from robustmpc.studies.labels import Watch
 from robustmpc.studies.plants import Uncertainty
 from robustmpc.studies.signals import Signals
 from robustmpc.studies.trajectory import Trajectory
@@ -46,6 +47,11 @@ def problem_of(controller: Any) -> Problem | None:
     """Return a controller's problem, or None for a function of (step, state)."""
     if hasattr(controller, "start"):
         return controller.problem
+    if hasattr(controller, "isctime"):
+        raise InputError(
+            "controller is a python-control system, which simulate does not run; give a function of (step, state) that "
+            "keeps the controller's own state, or close the loop with control.feedback"
+        )
     if not callable(controller):
         raise InputError(
             f"controller must be an MPC, a table or a function of (step, state), found {type(controller).__name__}"
@@ -84,8 +90,8 @@ def moving_target(controller: Any, set_points: Any, reference: Any) -> Preview |
     return lambda k: {"reference": rows[np.minimum(k + 1 + np.arange(controller.horizon), len(rows) - 1)]}
 
 
-class _Watched:
-    """A running controller with its sensors, and with the watch on its labels."""
+class _Sensed:
+    """A running controller with its sensors."""
 
     def __init__(self, controller: Any, world: World, x0: Array) -> None:
         self._world, self._measured = world, controller.problem.measured
@@ -97,19 +103,33 @@ class _Watched:
         self.running: Running = controller.start() if estimate is None else controller.start(estimate=estimate)
         if estimate is not None:  # pending inputs that x0 gives are known
             self.running.memory = np.concatenate([estimate, x0[own:], self.running.memory[len(x0) :]])
-        self.watch = Watch(self.running, world.plant if isinstance(world.plant, System) else None)
 
     def __call__(self, k: int, x: Array) -> Action:
         world, y = self._world, x
         if self._measured is not None:
             noise = np.zeros(len(self._measured)) if world.noise is None else world.noise[k]
-            self.watch.sensed(noise, None if k else self._first_error)
+            if self.running.monitor is not None:
+                self.running.monitor.noise_was(noise, None if k else self._first_error)
             y = self._measured @ x[: self._measured.shape[1]] + noise
         return self.running.step(y, **(world.preview(k) if world.preview else {}))
 
 
 def _as_action(result: Any) -> Action:
-    return result if isinstance(result, Action) else Action(np.atleast_1d(np.asarray(result, dtype=float)))
+    """A function may give an input or an action. It may also give a step or a plan, whose promise nothing tests."""
+    if isinstance(result, Action):
+        return result._replace(u=_as_input(result.u))
+    if isinstance(result, Step):
+        return Action(result.u, value=result.cost_bound)
+    if isinstance(result, Plan):
+        return Action(result.u, value=result.cost)
+    return Action(_as_input(result))
+
+
+def _as_input(result: Any) -> Array:
+    try:
+        return np.atleast_1d(np.asarray(result, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"the controller must return an input, found {arguments.brief(result)}") from None
 
 
 def closed_loop(
@@ -127,23 +147,21 @@ def closed_loop(
         whole = Form(plant).state(x0, Form(plant).at_rest(np.zeros(plant.own_states), rest), name="x0")
     states, actions, seconds = [x0], [], []
     with one_thread():
-        policy = controller if problem is None else _Watched(controller, world, x0)
+        policy = controller if problem is None else _Sensed(controller, world, x0)
         for k in range(steps):
             start = perf_counter()
-            action = _as_action(policy(k, states[-1]))
+            action = policy(k, states[-1]) if problem is not None else _as_action(policy(k, states[-1]))
             seconds.append(perf_counter() - start)
-            w, vertex = None if world.w is None else world.w[k], None
+            w = None if world.w is None else world.w[k]
             if isinstance(plant, System):
                 assert world.uncertainty is not None
-                vertex, u = (
-                    world.uncertainty.at(plant, k),
-                    arguments.vector("the controller's input", action.u, plant.n_u),
-                )
+                vertex = world.uncertainty.at(plant, k)
+                u = arguments.vector("the controller's input", action.u, plant.n_u)
                 whole = vertex.A @ whole + vertex.B @ u + vertex.Bw @ w
             else:
                 whole = arguments.vector("the plant's next state", plant(k, states[-1], action.u), len(x0))
-            if problem is not None:
-                action = policy.watch.reviewed(action, states[-1], whole[: len(x0)], vertex, w)
+            if problem is not None and policy.running.monitor is not None:
+                action = policy.running.monitor.reviewed(action, states[-1], whole, w)
             if np.abs(whole).max() > DIVERGED:
                 action = action._replace(note=f"diverged: the state is clipped at {DIVERGED:g}")
             whole = np.clip(whole, -DIVERGED, DIVERGED)

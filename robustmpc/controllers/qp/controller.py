@@ -1,6 +1,7 @@
 """MPC by one quadratic program per step."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,16 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
 from robustmpc.controllers.qp import multiples
-from robustmpc.controllers.qp.plan import Plan, plan_of, reply, whole_state, with_load
+from robustmpc.controllers.qp.plan import (
+    NOT_YET,
+    Plan,
+    announced,
+    is_still_regulating,
+    plan_of,
+    reply,
+    whole_state,
+    with_load,
+)
 from robustmpc.controllers.qp.regulator import Regulator
 from robustmpc.controllers.qp.stage import pose
 from robustmpc.controllers.qp.terminal import Terminal, read_terminal
@@ -224,7 +234,10 @@ class QPMPC(ReadOnly, Readable):
         if aim is None:
             return self._regulate(self.regulator, x, time, disturbances, self.soft)
         known = self.regulator.known(disturbances)
-        return with_load(self._posing, x, previous, known[0], partial(self._track, x, aim, known))
+        try:
+            return with_load(self._posing, x, previous, known[0], partial(self._track, x, aim, known))
+        except (InfeasibleError, SolverError) as error:
+            return announced(self._until_it_can_track(error, x, previous, time, disturbances))
 
     def start(self, estimate: Any = None) -> Running:
         """Return the controller at rest, ready for a loop of `step` calls.
@@ -281,6 +294,15 @@ class QPMPC(ReadOnly, Readable):
             planned = planned._replace(prove=_no_certificate)
         return plan_of(self._posing, *planned)
 
+    def _until_it_can_track(
+        self, error: Exception, x: Array, previous: Plan | None, time: int, disturbances: Any
+    ) -> Plan:
+        """Go on regulating where the first set-point has no plan yet. Otherwise raise the error of tracking."""
+        if is_still_regulating(self._posing, previous):
+            with suppress(InfeasibleError, SolverError):
+                return replace(self._regulate(self.regulator, x, time, disturbances, False), _note=NOT_YET)
+        raise error
+
     def _act(self, request: Request) -> Reply:
         aim = self.problem.aim(self.horizon, request.set_point, request.reference)
         if aim is not None:
@@ -289,8 +311,9 @@ class QPMPC(ReadOnly, Readable):
                 return reply(track(), "optimal")
             except (InfeasibleError, SolverError) as error:
                 # An estimate can jump to where the terminal set is out of reach, through no fault of the plant.
-                if self._estimator is None or self.free_end:
-                    raise
+                if self.free_end or not (self.soft or self._estimator is not None):
+                    step = (request.state, request.carried, request.time, request.disturbances)
+                    return reply(self._until_it_can_track(error, *step), "optimal")
                 return reply(track(free_end=True), "no terminal set", _why_open_ended(error))
         step = (request.state, request.time, request.disturbances)
         if self.terminal.set is None:

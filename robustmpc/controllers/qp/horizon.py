@@ -139,7 +139,9 @@ class Horizon:
         if form.ball is not None and first is not None:
             yield from restored(form.qp.solve_conic(data, size * form.ball, deadline))
         elif first is not None:
-            yield from restored(form.qp.solve(data, _TIGHT))
+            yield from restored(tight := form.qp.solve(data, _TIGHT))
+            if tight is not None and tight.z is not None and np.isfinite(tight.z).all():
+                yield from self._followed(tools, given, form.states(tight.z, size), *form.restored(tight, data, size))
         dynamics, rows = form.length * floats.n, np.arange(len(data.h))
         if (least := form.qp.least_violation(data, dynamics, rows, deadline)) is not None and least[0].any():
             yield from restored(least[1])
@@ -152,6 +154,18 @@ class Horizon:
                 pass
         if form.ball is None:
             yield from restored(form.qp.solve_conic(data, None, deadline))
+
+    @staticmethod
+    def _followed(
+        tools: _Tools, given: Given, states: Array, inputs: Any, prices: Prices
+    ) -> Iterator[tuple[Checker, Any, Array | None, Prices]]:
+        """Follow a solver's states under feedback. Over a long horizon, its inputs alone drift away from them."""
+        before = np.vstack([given.state, states[:-1]])
+        with suppress(np.linalg.LinAlgError, OverflowError):
+            gains, factors = tools.floats.law
+            moves = np.linalg.solve(factors, inputs[:, :, None] - np.array(gains) @ before[:, :, None])[:, :, 0]
+            if np.isfinite(moves).all():
+                yield tools.careful, *tools.careful.steer(given, moves, real=True), prices
 
     @staticmethod
     def _unconstrained(checker: Checker, given: Given) -> Iterator[tuple[Checker, Any, Array | None, Prices]]:

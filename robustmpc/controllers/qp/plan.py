@@ -1,5 +1,6 @@
 """The result of one step of a QP-MPC or a tube MPC."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import InputError
+from lmi.errors import AccuracyWarning, InputError
+from robustmpc.controllers.action import without_guarantee
 from robustmpc.controllers.qp.horizon import Solved
 from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.running import Action, Reply
 from robustmpc.problem.estimator import Belief, Estimator
 from robustmpc.systems.readable import Readable, Rows, short
+
+NOT_YET = "the set-point is not taken up yet: the plans that track do not reach this state, so this one heads for 0"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +52,11 @@ class Plan(Readable):
     _nominal: Array | None = field(default=None, repr=False)
     #: With `offset_free`, what the estimator expects at the next step.
     _belief: Belief | None = field(default=None, repr=False)
+    #: Where a rigid tube's next plan should start if it can, since this plan's own next state will not do.
+    _restart: Array | None = field(default=None, repr=False)
+    #: What falls short in this plan, and whether that voids its proof.
+    _note: str = field(default="", repr=False)
+    _is_void: bool = field(default=False, repr=False)
 
     @cached_property
     def certificate(self) -> Any:
@@ -83,6 +92,18 @@ def with_load(posing: Posing, x: Array, previous: Plan | None, w: Array, solve: 
     return replace(plan, _belief=estimator.predicted(belief, x, plan.u, w))
 
 
+def is_still_regulating(posing: Posing, previous: Plan | None) -> bool:
+    """Return whether the plan before had no set-point. The plans that track may reach less far than that one did."""
+    return posing.problem.set_point is None and previous is not None and previous.target is None
+
+
+def announced(plan: Plan) -> Plan:
+    """Return a plan of `solve`, with a warning for what a running controller would say in its note."""
+    if plan._note:
+        warnings.warn(plan._note, AccuracyWarning, stacklevel=3)
+    return plan
+
+
 def plan_of(
     posing: Posing,
     solved: Solved,
@@ -112,4 +133,5 @@ def reply(plan: Plan, guarantee: str, note: str = "") -> Reply:
     if plan.violations:
         name = max(plan.violations, key=lambda name: plan.violations[name])
         guarantee, note = "softened", f"{name} by {plan.violations[name]:.3g}"
-    return Reply(Action(plan.u, guarantee, plan.cost, note), plan._memory, plan)
+    action = Action(plan.u, guarantee, plan.cost, note or plan._note)
+    return Reply(without_guarantee(action, plan._note) if plan._is_void else action, plan._memory, plan)

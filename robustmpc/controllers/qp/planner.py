@@ -84,6 +84,37 @@ class Planner:
                 raise
             return self._qp.solve_softened(given, self._stages, deadline)
 
+    def _conflict(
+        self, x: Array, known: Array | None, load: Array | None, deadline: Deadline
+    ) -> InfeasibleError | None:
+        """Return the error that names the limits in conflict, if those of the stages conflict already.
+
+        What a proof leaves on the steady state cannot be charged to any limit, so this one is sought without it.
+        """
+        deadline.enforce()
+        tube, tightening = self.tube, self.tightening
+        room = tightening.rooms(tube.horizon) + (tightening.room - tightening.centred_room)
+        pushes = np.tile(tube.vertex.Bw @ tube.load, (tube.horizon, 1))
+        if known is not None:  # as in `solve`, a QP-MPC plans under the load, and a tube does not
+            pushes = known @ tube.vertex.Bw.T + (0.0 if load is None else load)
+            room[:, : len(tube.stage.room)] -= known @ tube.stage.parts()[3].T
+        try:
+            self._stages_alone.solve(Given(x, pushes, room), (0,) * tube.horizon, deadline)
+        except InfeasibleError as error:
+            return error
+        except SolverError:
+            pass
+        return None
+
+    @cached_property
+    def _stages_alone(self) -> Horizon:
+        """The problem with no steady state and no terminal set."""
+        tube, tightening = self.tube, self.tightening
+        vertex = tube.vertex._replace(Bw=np.eye(tightening.n))
+        rows = np.pad(tightening.limits, ((0, 0), (0, tightening.n)))
+        stage = replace(tube.stage, rows=rows, room=tightening.room, names=tuple(tightening.names))
+        return Horizon([vertex], stage, tube.horizon, tube.first_difference, None, None)
+
     def solve(
         self, x: Array, aim: Aim | None, known: Array | None = None, load: Array | None = None, soft: bool = False
     ) -> Planned:
@@ -106,7 +137,15 @@ class Planner:
 
         plain = not (path.any() or foreseen.matters)
         given = tightening.given(x, wanted) if plain else self._given(x, wanted, path, foreseen)
-        solved, violations = self._plan(given._replace(sizes=None) if self._free else given, deadline, soft)
+        given = given._replace(sizes=None) if self._free else given
+        try:
+            solved, violations = self._plan(given, deadline, soft)
+        except SolverError:
+            if (conflict := self._conflict(x, known, load, deadline)) is None:
+                raise
+            if not soft:
+                raise conflict from None
+            solved, violations = self._qp.solve_softened(given, self._stages, deadline)
         target = base + self.steady.basis @ solved.states[1, n:]
         states = np.vstack([x, solved.states[1:, :n] + path[1:] + target[:n]])
         start = {"state": x, "inputs": solved.inputs, "wanted": wanted} if plain else {}

@@ -1,5 +1,6 @@
 """Sparse quadratic and linear programs. What they return is a proposal, which the caller checks."""
 
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class SparseQP:
     def __init__(self, H: sparse.csc_matrix, A: sparse.csc_matrix, G: sparse.csc_matrix) -> None:
         self.H, self.G = H, G
         self._solver: Any = None
+        self._turn = Lock()
         self.replace_equalities(A)
 
     def replace_equalities(self, A: sparse.csc_matrix) -> None:
@@ -48,10 +50,17 @@ class SparseQP:
         self.A, self._stale = A, True
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_solver": None}
+        return {**self.__dict__, "_solver": None, "_turn": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _turn=Lock())
 
     def solve(self, data: Data, tolerance: float = 1e-9) -> Result | None:
         """Return PIQP's last point, unless it takes the problem for infeasible."""
+        with self._turn:  # threads that share a controller share its solver
+            return self._solve(data, tolerance)
+
+    def _solve(self, data: Data, tolerance: float) -> Result | None:
         import piqp
 
         vectors = {"c": data.c, "b": data.b, "h_u": data.h, "x_l": data.lower, "x_u": data.upper}

@@ -80,7 +80,7 @@ class SparseForm:
 
     def _dynamics(self, stages: Sequence[Vertex]) -> sparse.csr_matrix:
         """Return the equalities on (z, x₀, w): the dynamics, then x_M = 0 if that is asked for."""
-        A, B, Bw = (sparse.block_diag([sparse.csr_matrix(stage[k]) for stage in stages], "csr") for k in range(3))
+        A, B, Bw = (_block_diagonal(np.array(matrices)) for matrices in zip(*stages, strict=True))
         residual = sparse.diags(1 / self.units[self.inputs :]) @ (
             A @ self._now + B @ self._u + Bw @ self._w - self._next
         )
@@ -147,3 +147,14 @@ class SparseForm:
             return None, prices
         u = (size * found.z[inputs] * self.units[inputs]).reshape(length, -1)
         return np.minimum(np.maximum(u, stage.u_lower), stage.u_upper), prices
+
+    def states(self, z: Array, size: float) -> Array:
+        """Return a solver's states x₁ … x_M in the user's units."""
+        return (size * z[self.inputs : self.size] * self.units[self.inputs :]).reshape(self.length, -1)
+
+
+def _block_diagonal(blocks: Array) -> sparse.csr_matrix:
+    count, height, width = blocks.shape
+    block, row, column = np.nonzero(blocks)
+    places = (block * height + row, block * width + column)
+    return sparse.csr_matrix((blocks[block, row, column], places), shape=(count * height, count * width))

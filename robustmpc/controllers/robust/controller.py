@@ -12,6 +12,7 @@ from lmi.errors import InputError
 from lmi.formulations.data import Specification
 from lmi.solvers import solver_name
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.monitor import Monitor
 from robustmpc.controllers.qp.multiples import announced
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import feasibility, integrators, specification
@@ -231,7 +232,7 @@ class RobustMPC(ReadOnly, Readable):
             If no state at all is feasible.
         """
         _ = self._gain_at_rest
-        return Running(self.problem, self._form, self._act, ("set_point",))
+        return Running(self.problem, self._form, self._act, ("set_point",), monitor=Monitor(self.problem))
 
     def tabulate(self, states: Any) -> EllipsoidTable:
         """Build nested invariant ellipsoids offline, after Wan and Kothare (2003).

@@ -9,6 +9,7 @@ from lmi.arrays import EPS, Array, frozen
 from lmi.errors import InfeasibleError, InputError
 from lmi.formulations.data import Design
 from lmi.solution import Timing
+from robustmpc.controllers.monitor import Monitor
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust.goals import certify
 from robustmpc.controllers.robust.specification import problem_of, saturated, system_of
@@ -136,7 +137,7 @@ class EllipsoidTable(ReadOnly, Readable):
         -------
         Running
         """
-        return Running(self.problem, self.form, self._act, ())
+        return Running(self.problem, self.form, self._act, (), monitor=Monitor(self.problem))
 
     def _act(self, request: Request) -> Reply:
         try:

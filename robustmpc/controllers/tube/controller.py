@@ -9,10 +9,11 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
+from robustmpc.controllers.monitor import Monitor
 from robustmpc.controllers.qp import multiples
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.controller import MOST_FACES, read_horizon
-from robustmpc.controllers.qp.plan import Plan, reply, whole_state, with_load
+from robustmpc.controllers.qp.plan import Plan, announced, reply, whole_state, with_load
 from robustmpc.controllers.qp.stage import pose
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.running import Reply, Request, Running
@@ -201,7 +202,7 @@ class TubeMPC(ReadOnly, Readable):
             if previous is not None:
                 raise InputError("with both offset_free and an output, run the loop by start() and step(y)")
             return self.core.plan(x, aim, None, None)
-        return with_load(self._posing, x, previous, self._middle, partial(self.core.plan, x, aim, previous))
+        return announced(with_load(self._posing, x, previous, self._middle, partial(self.core.plan, x, aim, previous)))
 
     def start(self, estimate: Any = None) -> Running:
         """Return the controller at rest, ready for a loop of `step` calls. It has nothing to fall back on.
@@ -215,8 +216,11 @@ class TubeMPC(ReadOnly, Readable):
         -------
         Running
         """
-        form, takes = self._posing.form, ("set_point", "reference")
-        return Running(self.problem, form, self._act, takes, estimate, self.core.estimator, self.core.observer)
+        core, takes = self.core, ("set_point", "reference")
+        monitor = Monitor(self.problem, core.sight)
+        return Running(
+            self.problem, self._posing.form, self._act, takes, estimate, core.estimator, core.observer, monitor
+        )
 
     def largest_multiple(self, x: Any) -> float:
         """Return the largest s for which s·x has a plan, measured from the set-point.
@@ -242,7 +246,10 @@ class TubeMPC(ReadOnly, Readable):
         aim = self.problem.aim(self.horizon, request.set_point, request.reference)
         if aim is None and request.carried is not None and request.carried.target is not None:
             aim = Aim(np.zeros(len(self.problem.outputs)))  # only the planner that tracks is sure to stay feasible
-        return reply(self.core.plan(request.state, aim, request.carried, request.load), "certified")
+        found = reply(self.core.plan(request.state, aim, request.carried, request.load, request.surprised), "certified")
+        if self.core.observer is None:
+            return found
+        return found._replace(nominal=request.state if request.carried is None else request.carried._nominal)
 
     def observe(self, plan: Plan, y: Any) -> Array:
         """Return the next estimate of the state.

@@ -27,7 +27,7 @@ from robustmpc.systems import arguments
 class UncertainTube:
     """States here include the controller's memory."""
 
-    observer = estimator = None
+    observer = estimator = sight = None
 
     def __init__(self, posing: Posing, horizon: int, gain: Any, most_facets: int) -> None:
         self.posing, problem, system = posing, posing.problem, posing.form.system
@@ -142,7 +142,10 @@ class UncertainTube:
         )
         return bool(((used <= self._checker.room) | self.model.on_next_alone[self.model.limit_of]).all())
 
-    def plan(self, x: Array, aim: Aim | None, previous: Plan | None, load: Array | None = None) -> Plan:
+    def plan(
+        self, x: Array, aim: Aim | None, previous: Plan | None, load: Array | None = None, surprised: bool = False
+    ) -> Plan:
+        """Each plan starts from the state, so it needs neither a `load` nor to know whether it was `surprised`."""
         own = self.posing.problem.set_point
         if aim is not None and (aim.reference is not None or np.any(aim.set_point != (0 if own is None else own))):
             raise InputError("a tube for an uncertain system has one fixed set_point; RobustMPC takes one that changes")
