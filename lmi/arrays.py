@@ -17,6 +17,13 @@ def frozen(values: Any) -> Array:
     return array
 
 
+def has_masked_entry(values: Any) -> bool:
+    """Return whether a masked array hides a value, also inside lists. NumPy's conversion would bring it to light."""
+    if isinstance(values, list | tuple):
+        return any(has_masked_entry(item) for item in values if type(item) not in (float, int))
+    return isinstance(values, np.ndarray) and bool(np.any(getattr(values, "mask", False)))
+
+
 def symmetrised(matrix: Array) -> Array:
     """Return the symmetric part, which removes the rounding from a product that is symmetric in theory."""
     return (matrix + matrix.T) / 2

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import Array, has_masked_entry
 from lmi.errors import InputError
 
 
@@ -275,6 +275,8 @@ class Scalar(Diagonal):
 def _constant(value: Any) -> Array:
     if isinstance(value, Unordered):
         raise InputError("a product of two variables is not linear")
+    if has_masked_entry(value):
+        raise InputError("a constant has a masked entry, whose value is missing")
     try:
         if np.iscomplexobj(value):
             raise TypeError

@@ -13,6 +13,8 @@ from robustmpc.cases.line import LineCase, StationKeys
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.metro import LoopLine
+from robustmpc.proofs.report import Report
+from robustmpc.stability.robust_conditions import robust_report, with_tube_advice
 from robustmpc.studies.experiments.loop import LoopExperiment
 from robustmpc.studies.experiments.own_system import Setting
 from robustmpc.studies.incidents.loop import LoopDispatch
@@ -80,6 +82,16 @@ class LoopCase(LineCase):
 
     def build(self) -> RobustMPC:
         return self._controller()
+
+    def verify(self, *, exact: bool = False) -> Report:
+        """Check the stability conditions. Where the disturbance is too large, the line's own tube is tried."""
+        mpc, x = self.build(), self.initial_state()
+        report = robust_report(mpc, x, exact)
+        if mpc.problem.disturbance is None:
+            return report
+        return with_tube_advice(
+            report, x, lambda: self._line.tube(horizon=self.controller.tube_horizon, **self._tube_options())
+        )
 
     def _controller(self, *without: str) -> RobustMPC:
         keys = self.controller

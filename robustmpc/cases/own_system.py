@@ -26,6 +26,7 @@ from robustmpc.systems.models import (
     PolytopicSystem,
     System,
     TimeVaryingSystem,
+    polytope_of,
 )
 
 
@@ -71,23 +72,22 @@ class SystemKeys(VertexKeys):
             listed.append((given["A"], given["B"], given.get("Bw")))
         return listed
 
-    def sampled(self, *, mixed: bool) -> tuple[list[Any], str]:
-        """Return the vertices in discrete time, and any caveat. If they are `mixed`, so is the continuous plant."""
+    def sampled(self, *, mixed: bool) -> sampling.Enclosure:
+        """Return the vertices in discrete time. If they are `mixed`, so is the continuous plant."""
         if not self.continuous:
-            return self.listed(), ""
+            return sampling.Enclosure(self.listed())
         if self.dt is None or self.channels:
             raise InputError("system.continuous needs dt, and matrices or vertices without channels")
         vertices, dt = PolytopicSystem(self.listed()).vertices, arguments.number("dt", self.dt)
         if not mixed or len(vertices) == 1:
-            return [sampling.held(vertex, dt) for vertex in vertices], ""
+            return sampling.Enclosure([sampling.held(vertex, dt) for vertex in vertices])
 
         def mixture(weights: Array) -> Vertex:
             return sampling.held(Vertex(*(np.tensordot(weights, part, 1) for part in zip(*vertices, strict=True))), dt)
 
         return sampling.enclosing(mixture, *sampling.mixture_points(len(vertices)), MAX_VERTICES)
 
-    def finished(self, system: System, caveat: str = "") -> System:
-        system.caveat = caveat
+    def finished(self, system: System) -> System:
         return system.labelled(self.state_names, self.input_names, self.dt).delayed(self.delay)
 
 
@@ -227,20 +227,18 @@ class _MatrixCase(Case):
 
     @cached_property
     def _system(self) -> System:
-        (listed, caveat), channels = (
-            self.system.sampled(mixed=True),
-            [Channel(**keys.pick()) for keys in self.system.channels],
-        )
+        sampled = self.system.sampled(mixed=True)
+        listed, channels = sampled.vertices, [Channel(**keys.pick()) for keys in self.system.channels]
         if channels and len(listed) > 1:
             raise InputError("system: give vertices or channels, not both")
         A, B, Bw = listed[0]
-        system: System = LinearSystem(A, B, Bw) if len(listed) == 1 else PolytopicSystem(listed)
-        return self.system.finished(NormBoundedSystem(A, B, channels, Bw) if channels else system, caveat)
+        system: System = LinearSystem(A, B, Bw) if len(listed) == 1 else polytope_of(sampled)
+        return self.system.finished(NormBoundedSystem(A, B, channels, Bw) if channels else system)
 
     def _known_system(self, preview: bool = True) -> System:
         if self.system.channels:
             raise InputError("system.channels needs model = 'robust' or 'tube'")
-        stages, _ = self.system.sampled(mixed=False)
+        stages = self.system.sampled(mixed=False).vertices
         return self.system.finished(
             LinearSystem(*stages[0]) if len(stages) == 1 else TimeVaryingSystem(stages, preview=preview)
         )
@@ -284,6 +282,6 @@ class TubeCase(_MatrixCase):
         keys = _with_constraints(
             self.controller, "measured", *(name for name in TubeKeys.model_fields if name not in QPKeys.model_fields)
         )
-        plants = self.system.sampled(mixed=False)[0]
+        plants = self.system.sampled(mixed=False).vertices
         system = self.system.finished(LinearSystem(*(np.mean(part, axis=0) for part in zip(*plants, strict=True))))
         return QPMPC(system, terminal_cost="auto", soft=True, **keys)

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
@@ -19,8 +20,16 @@ from robustmpc.systems.labels import Math, printable
 #: A spreadsheet would run a CSV cell that begins with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$"}
-_LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "α": r"$\alpha$", "γ": r"$\gamma$", "×": r"$\times$"}
-_LATEX |= {"±": r"$\pm$"}
+_LATEX |= {"|": r"\textbar{}", "[": "{[}", "]": "{]}", "°": r"$^\circ$", "²": "$^2$", "³": "$^3$", "−": "$-$"}
+#: The Greek letters that LaTeX has a command for, under their names in Unicode.
+_SYMBOLS = {letter: unicodedata.name(letter).split()[-1].lower() for letter in "αβγδεζηθικμνξπρστυφχψω"}
+_SYMBOLS |= {letter: unicodedata.name(letter).split()[-1].title() for letter in "ΓΔΘΞΠΣΥΦΨΩ"}
+_SYMBOLS |= {"λ": "lambda", "Λ": "Lambda", "ς": "varsigma", "ϵ": "epsilon", "ϑ": "vartheta", "ϕ": "phi"}
+_SYMBOLS |= {"\N{MICRO SIGN}": "mu", "\N{OHM SIGN}": "Omega", "\N{INCREMENT}": "Delta", "ℓ": "ell"}
+_SYMBOLS |= {"×": "times", "±": "pm", "·": "cdot", "≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty", "→": "to"}
+_LATEX |= {character: f"$\\{name}$" for character, name in _SYMBOLS.items()}
+#: These Greek letters look like Latin ones, and LaTeX has no command for them.
+_LATEX |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 
@@ -53,10 +62,14 @@ def json_text(value: Any) -> str:
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Return CSV in which text that looks like a formula has a leading apostrophe."""
+    return "".join(_csv_line(row) for row in (header, *rows))
+
+
+def _csv_line(row: Sequence[Any]) -> str:
     buffer = io.StringIO()
-    for row in (header, *rows):
-        csv.writer(buffer, lineterminator="\n").writerow(map(_csv_cell, plain(list(row))))
-    return buffer.getvalue()
+    # The writer quotes a cell only for the characters of its own line end, so it is given both.
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(_csv_cell, plain(list(row))))
+    return buffer.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _csv_cell(value: Any) -> Any:
@@ -89,8 +102,12 @@ def mat(arrays: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
+def _on_one_line(cell: str) -> str:
+    return " ".join(printable(cell).splitlines())
+
+
 def markdown_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [[re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", printable(cell)) for cell in row] for row in (header, *rows)]
+    lines = [[re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", _on_one_line(cell)) for cell in row] for row in (header, *rows)]
     lines.insert(1, ["---"] * len(header))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

@@ -90,11 +90,14 @@ def _exact_margins(region: Region, reach: Reach, limits: Rows, chosen: Array, fo
 def _moved(weights: Array, faces: Exact, residual: Exact, reach: Reach) -> Exact | None:
     """Return the nearest multipliers whose residual is 0 in the directions in which the set has no end."""
     terms = weights @ np.abs(faces.rounded()) @ np.abs(reach.beyond.rounded()) * (reach.box > 1e50)
-    if not (terms > 1e-250).any():
+    endless = terms > 1e-250
+    if not endless.any():
         return None
-    scaled = reach.beyond * np.divide(1, terms, out=np.zeros(len(terms)), where=terms > 1e-250)
-    effect, missed = ((faces * weights[:, None]) @ scaled).precise(BITS), (residual[None] @ scaled).precise(BITS)
-    shares = Exact.of(solve(effect @ effect.T + _RIDGE * np.eye(len(weights)), effect @ missed.T)).T + 1.0
+    scaled = reach.beyond[:, endless] * (1 / terms[endless])
+    effect = ((faces * weights[:, None]) @ scaled).precise(BITS)
+    missed = (residual[None] @ scaled).precise(BITS)
+    changes = effect @ solve(effect.T @ effect + _RIDGE * np.eye(endless.sum()), missed.T)
+    shares = Exact.of(changes).T + 1.0
     return shares * weights * (shares.integers > 0)
 
 

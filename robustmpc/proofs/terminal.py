@@ -107,7 +107,10 @@ def decrease(loop: Loop, P: Array, region: Region) -> Condition:
     if last.settled and not last.stable:
         detail = f"the local gain is not stable: its spectral radius is {last.radius:.6g}; try terminal_cost='auto'"
         return Condition(name, False, 1 - last.radius, _inside(region, directions[-1]), detail)
-    detail = "it fails by no more than rounding P could cause; terminal_cost='auto' leaves room for that where it can"
+    detail = (
+        "it fails by no more than rounding P could cause; unless P is from terminal_cost='auto', try that, and "
+        "otherwise give every state a small weight, or use a balanced realisation"
+    )
     return Condition(name, None, margin, detail=detail)
 
 

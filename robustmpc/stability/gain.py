@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from lmi.arrays import Array
 from lmi.errors import SolverError
-from lmi.formulations.data import Specification
+from lmi.formulations.data import Specification, Vertex
 from lmi.formulations.scaling import Coordinates
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.qp.multiples import announced
@@ -29,10 +29,12 @@ from robustmpc.problem.definition import read_problem
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import growth
 from robustmpc.systems import arguments
-from robustmpc.systems.models import as_system
+from robustmpc.systems.models import System, as_system, is_widened, true_plants
 
 #: A norm-bounded system is frozen at every corner of its channels, or at this many if there are more.
 MAX_CORNERS = 64
+#: A frequency response is lowered by this share, so that its rounding does not lift it above the true gain.
+_RESPONSE_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class GainAnalysis:
     verdict : {"proved", "violated", "undecided"}
         Whether robust stability is proved. "violated" means that no quadratic Lyapunov function exists.
     unstable : bool
-        Whether some frozen vertex is unstable.
+        Whether some frozen vertex is unstable. Of a widened polytope, true plants count in the place of the vertices.
     spectral_radius : float
         The largest over the frozen vertices.
     gamma : float or None
@@ -104,11 +106,23 @@ def analyse_gain(
     require_room(spec)
     Workspace(spec).require_memory("structured")
     with one_thread():
-        return _analysis(spec, x)
+        return _analysis(spec, x, _witnesses(system, K))
 
 
-def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
-    plants = list(_frozen_plants(spec))
+def _witnesses(system: System, K: Array) -> tuple[Vertex, ...] | None:
+    """Return true plants in the place of widened vertices: some of all that were tried, and the least stable."""
+    if not is_widened(system):
+        return None
+    plants = true_plants(system)
+    radii = [np.abs(np.linalg.eigvals(A + B @ K)).max() for A, B, _ in plants]
+    corners = min(len(system.vertices) // 2, MAX_CORNERS)
+    others = np.linspace(corners, len(plants) - 1, MAX_CORNERS // 2).astype(int)
+    return tuple(plants[k] for k in sorted({*range(corners), *others.tolist(), int(np.argmax(radii))}))
+
+
+def _analysis(spec: Specification, x: Array | None, witnesses: tuple[Vertex, ...] | None) -> GainAnalysis:
+    """A proof is for the vertices. Whatever is said to fail must fail for the `witnesses`, if there are such."""
+    plants = list(witnesses or _frozen_plants(spec))
     growths = [growth(A, B, spec.gain) for A, B, _ in plants]
     radius = max(found.radius for found in growths)
     if not all(found.stable for found in growths):
@@ -118,6 +132,8 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
             return GainAnalysis("violated", any(found.unstable for found in growths), radius)
     weighed = replace(spec, limits=(), gamma=1.0)  # so that the coordinates follow the performance output
     certificate, refuted = stabilising(weighed)
+    if refuted is not None and witnesses is not None:
+        refuted = None if spec.per_vertex else stabilising(replace(weighed, vertices=witnesses))[1]
     if certificate is None:
         return GainAnalysis("undecided" if refuted is None else "violated", False, radius)
     coordinates, gamma, lower = Coordinates.nominal(weighed), None, None
@@ -133,7 +149,8 @@ def _analysis(spec: Specification, x: Array | None) -> GainAnalysis:
             _peak(coordinates.rows(A, B, of_state=True)[:, : spec.n_x], coordinates.V @ Bw, output)
             for A, B, Bw in plants
         )
-        certificate, gamma = search.best.certificate, search.best.value
+        lower *= 1 - _RESPONSE_ROUNDING
+        certificate, gamma = search.best.certificate, float(search.best.value)
         if known or search.bound:
             warn_if_loose("the H∞ level", gamma, max(lower, search.bound), 4)
     multiple = None

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from robustmpc.controllers.uncertain.core import UncertainTube
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.qp_certificate import premises, unconstrained_law
 from robustmpc.proofs.report import Condition, Report
-from robustmpc.stability.robust_conditions import robust_report
+from robustmpc.stability.robust_conditions import robust_report, tube_like, with_tube_advice
 from robustmpc.systems import arguments
 
 #: The search for the smallest feasible horizon ends here, or at four times the controller's own if that is more.
@@ -61,7 +62,7 @@ def verify_stability(
         plant = Form(problem.system)
         x = plant.state(x0, plant.at_rest(np.zeros(plant.own), problem.rest_input), name="x0")
     if isinstance(controller, RobustMPC):
-        return robust_report(controller, x, exact)
+        return with_tube_advice(robust_report(controller, x, exact), x, partial(tube_like, problem))
     with one_thread():
         if isinstance(controller, TubeMPC):
             core = controller.core

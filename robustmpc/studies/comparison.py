@@ -172,6 +172,9 @@ def compare(
     plant, problems = as_system(system), [p for own in controllers.values() if (p := problem_of(own)) is not None]
     if not problems:
         raise InputError("controllers must hold at least one MPC or table, whose weights give the cost")
+    for name, controller in controllers.items():
+        if set_points is not None and problem_of(controller) is None:
+            raise InputError(f"{name!r} is a function of (step, state), so it cannot be given the set_points")
     if w_bounds is not None and disturbances is not None:
         raise InputError("give w_bounds or disturbances, not both")
     steps, count = arguments.count("steps", steps, 1, MAX_STEPS), arguments.count("runs", runs, 1, MAX_RUNS)
@@ -199,9 +202,7 @@ def compare(
 
 def _run(controller: Any, plant: Any, x0: Any, steps: int, shared: dict[str, Any]) -> Trajectory | None:
     try:
-        return simulate(
-            controller, plant, x0, steps, **shared | ({} if problem_of(controller) else {"set_points": None})
-        )
+        return simulate(controller, plant, x0, steps, **shared)
     except (InfeasibleError, SolverError):
         return None
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import Array, has_masked_entry
 from lmi.errors import InputError
 from lmi.formulations.data import Bound
 from lmi.solvers.threads import one_thread
@@ -126,6 +126,8 @@ def _as_action(result: Any) -> Action:
 
 
 def _as_input(result: Any) -> Array:
+    if has_masked_entry(result):
+        raise InputError("the controller's input has a masked entry, whose value is missing")
     try:
         return np.atleast_1d(np.asarray(result, dtype=float))
     except (TypeError, ValueError):

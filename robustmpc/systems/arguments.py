@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import EPS, Array, diagonal_scale, frozen, symmetrised
+from lmi.arrays import EPS, Array, diagonal_scale, frozen, has_masked_entry, symmetrised
 from lmi.errors import InputError, InputNote, unknown
 from lmi.formulations.data import Bound
 from robustmpc.systems.matrix_text import parsed
@@ -20,6 +20,8 @@ def array(name: str, value: Any, *, infinite: bool = False, largest: float = LAR
     """Return real numbers of any shape, read-only."""
     if isinstance(value, str):
         value = parsed(name, value)
+    if type(value) is not np.ndarray and has_masked_entry(value):
+        raise InputError(f"{name} has a masked entry, whose value is missing")
     try:
         found = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if found.dtype.kind not in "iufO" or value is None:

@@ -1,5 +1,6 @@
 """Linear programs over one polytope, each starting from the basis of the last."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -164,21 +165,25 @@ class Implier:
 
     def _unseen(self, row: Array, room: float) -> Array | None:
         """Return a state that breaks a limit along a direction that no face feels, if the row feels one."""
-        H = self.region.A
         if self._T.shape[1] == len(row):
             return None
-        H = H / np.where(self._norms > 0, self._norms, 1.0)[:, None]
-        columns = np.abs(H).max(axis=0)
-        if (free := (columns == 0) & (row != 0)).any():
+        felt, columns, basis = self._felt_directions
+        if (free := ~felt & (row != 0)).any():
             direction = np.where(free, 1 / np.where(free, row, 1.0), 0.0)
         else:
-            columns[columns == 0] = 1.0
-            basis = np.linalg.svd(H / columns, full_matrices=False)[2][: self._T.shape[1]].T
             rest = row / columns - basis @ (basis.T @ (row / columns))
             if np.linalg.norm(rest) <= 1e-9 * np.linalg.norm(row / columns):
                 return None
             direction = rest / columns
         return direction * (2 * abs(room) or 1.0) / (row @ direction)
+
+    @cached_property
+    def _felt_directions(self) -> tuple[Array, Array, Array]:
+        """Which states some face feels, a unit for each state, and in those units a basis of all that is felt."""
+        H = self.region.A / np.where(self._norms > 0, self._norms, 1.0)[:, None]
+        felt = np.abs(H).max(axis=0) > 0
+        columns = np.where(felt, np.abs(H).max(axis=0), 1.0)
+        return felt, columns, np.linalg.svd(H / columns, full_matrices=False)[2][: self._T.shape[1]].T
 
     def _inside(self, state: Array, row: Array, room: float) -> Array:
         """Draw a state in: half of the way from the set's edge to the limit, and to twice the limit at most."""

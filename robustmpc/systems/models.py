@@ -37,6 +37,8 @@ class System:
     delay: int = 0
     _delays: tuple[int, ...] = ()
     _prompt: "System | None" = None
+    #: True plants without their delay, if the vertices were made up by widening. See `true_plants`.
+    _witnesses: tuple[Vertex, ...] | None = None
 
     @property
     def n_x(self) -> int:
@@ -221,10 +223,9 @@ class PolytopicSystem(System):
                 evaluate(values), dt, f"the plant at {dict(zip(parameters, values.tolist(), strict=True))}"
             )
 
-        vertices, caveat = sampling.enclosing(vertex, *sampling.box_points(ranges), MAX_VERTICES)
-        system = cls(vertices)
+        system = polytope_of(sampling.enclosing(vertex, *sampling.box_points(ranges), MAX_VERTICES), cls)
         system._take_names(first)
-        system.dt, system.caveat = dt or getattr(first, "dt", None) or True, caveat
+        system.dt = dt or getattr(first, "dt", None) or True
         return system
 
 
@@ -291,6 +292,23 @@ class NormBoundedSystem(System):
             raise InputError(f"{label} needs at least one of Cx, Cu and Cw")
         H = arguments.matrix(f"H of {label}", channel.H, self.n_x)
         return [H, *(given.get(name, np.zeros((rows, width))) for name, width in widths.items())]
+
+
+def polytope_of(enclosure: sampling.Enclosure, kind: type[PolytopicSystem] = PolytopicSystem) -> PolytopicSystem:
+    system = kind(enclosure.vertices)
+    system.caveat, system._witnesses = enclosure.caveat, enclosure.witnesses
+    return system
+
+
+def is_widened(system: System) -> bool:
+    return system._witnesses is not None
+
+
+def true_plants(system: System) -> tuple[Vertex, ...]:
+    """Return plants that the user's own model produces. Only those can show that something fails."""
+    if system._witnesses is None:
+        return system.vertices
+    return PolytopicSystem(system._witnesses).delayed(delays_of(system)).vertices
 
 
 def _slots(delays: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -88,8 +88,19 @@ def mixture_points(count: int) -> tuple[Array, Array]:
     return corners, np.vstack([*lines, rng.dirichlet(np.full(count, 0.5), _INNER_POINTS * (count > 1))])
 
 
-def enclosing(vertex: Callable[[Array], Vertex], corners: Array, inner: Array, most: int) -> tuple[list[Vertex], str]:
-    """Return vertices whose hull holds the plant at all of these points, and a sentence that says how sure that is."""
+class Enclosure(NamedTuple):
+    """Vertices, and a sentence that says how sure it is that their hull holds the plant.
+
+    Where they were widened they are no plants themselves. `witnesses` then has true ones, the corners first.
+    """
+
+    vertices: list[Any]
+    caveat: str = ""
+    witnesses: tuple[Vertex, ...] | None = None
+
+
+def enclosing(vertex: Callable[[Array], Vertex], corners: Array, inner: Array, most: int) -> Enclosure:
+    """Return a polytope that holds the plant at all of these points."""
     first = vertex(corners[0])
     n, m = first.B.shape
 
@@ -119,7 +130,12 @@ def enclosing(vertex: Callable[[Array], Vertex], corners: Array, inner: Array, m
         warnings.warn(
             f"inner values lay outside the corners' hull, so it was widened; {caveat}", InputNote, stacklevel=3
         )
-    return [Vertex(*np.hsplit(row.reshape(n, -1), [n, n + m])) for row in whole], caveat * bool(len(inner))
+
+    def unflattened(rows: Array) -> list[Vertex]:
+        return [Vertex(*np.hsplit(row.reshape(n, -1), [n, n + m])) for row in rows]
+
+    witnesses = tuple(unflattened(both)) if len(shifts) > 1 else None
+    return Enclosure(unflattened(whole), caveat if len(inner) else "", witnesses)
 
 
 def _simplex(misses: Array) -> Array:

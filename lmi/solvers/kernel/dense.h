@@ -7,6 +7,13 @@
 #include <stddef.h>
 #include <string.h>
 
+/* Microsoft's compiler knows `restrict` only under /std:c11. */
+#ifdef _MSC_VER
+#define RESTRICT __restrict
+#else
+#define RESTRICT restrict
+#endif
+
 typedef ptrdiff_t Index;
 
 typedef struct {
@@ -132,7 +139,7 @@ static inline void clear_upper(double *L, Index n) {
 }
 
 /* inverse = L⁻¹, for a lower triangular L. */
-static inline void invert_lower(const double *restrict L, Index n, double *restrict inverse) {
+static inline void invert_lower(const double *RESTRICT L, Index n, double *RESTRICT inverse) {
     if (n > SMALL_ORDER) {
         int order = (int)n, failed = 0;
         copy(inverse, L, n * n);

@@ -277,7 +277,7 @@ PyMODINIT_FUNC PyInit__kernel(void) {
             return NULL;
         }
     }
-    _Static_assert(sizeof found == sizeof blas, "a routine's address must fit a pointer");
+    (void)sizeof(char[sizeof found == sizeof blas ? 1 : -1]); /* a routine's address must fit a pointer */
     memcpy((void *)&blas, (const void *)found, sizeof blas);
     build_ladder();
     return PyModule_Create(&definition);

@@ -85,7 +85,7 @@ class _Relaxation:
         self._sense = np.zeros(len(self._upper), dtype=np.intc)
         self._data = (H, np.append(problem.c, np.zeros(eased)), rows)
         self._model = daqp.Model()
-        self._model.setup(*self._data, self._upper, self._lower, self._sense.copy())
+        self._is_set_up = self._model.setup(*self._data, self._upper, self._lower, self._sense.copy())[0] >= 0
         self._model.settings = {"primal_tol": _FEASIBILITY / 10}
         self._qp = DenseQP(H, self._data[1], problem.constant, np.vstack([np.eye(len(problem.c), len(H)), rows]))
 
@@ -97,7 +97,11 @@ class _Relaxation:
         self._upper[self._pairs] = np.where(choices == _LEFT, self._left, _NO_LIMIT)
         self._lower[self._pairs] = np.where(choices == _RIGHT, self._right, -_NO_LIMIT)
         for sense in (start, self._sense) if start is not None else (self._sense,):
-            self._model.update(bupper=self._upper, blower=self._lower, sense=sense.copy())
+            if (
+                not self._is_set_up
+                or self._model.update(bupper=self._upper, blower=self._lower, sense=sense.copy()) < 0
+            ):
+                break
             z, _, flag, details = self._model.solve()
             if flag > 0:
                 prices = details["lam"]

@@ -280,7 +280,8 @@ class QPMPC(ReadOnly, Readable):
                 return self._regulate(self.regulator, state, 0, None, False)
             return plan_of(self._posing, *self.tracker.planner().solve(state, aim))
 
-        return multiples.announced(*multiples.by_bisection(self._posing, self.steady_state, x, solve))
+        guess = self.regulator.furthest if aim is None else self.tracker.planner().furthest
+        return multiples.announced(*multiples.largest(self._posing, self.steady_state, x, solve, guess))
 
     def _regulate(self, regulator: Regulator, x: Array, time: int, disturbances: Any, soft: bool) -> Plan:
         solved, violations = regulator.solve(x, time, disturbances, soft)
@@ -312,8 +313,10 @@ class QPMPC(ReadOnly, Readable):
             except (InfeasibleError, SolverError) as error:
                 # An estimate can jump to where the terminal set is out of reach, through no fault of the plant.
                 if self.free_end or not (self.soft or self._estimator is not None):
-                    step = (request.state, request.carried, request.time, request.disturbances)
-                    return reply(self._until_it_can_track(error, *step), "optimal")
+                    plan = self._until_it_can_track(
+                        error, request.state, request.carried, request.time, request.disturbances
+                    )
+                    return reply(plan, "optimal")
                 return reply(track(free_end=True), "no terminal set", _why_open_ended(error))
         step = (request.state, request.time, request.disturbances)
         if self.terminal.set is None:

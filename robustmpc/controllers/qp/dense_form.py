@@ -1,5 +1,6 @@
 """A small problem in its inputs alone, for DAQP, which keeps its active set from step to step. It is tried first."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,11 +54,18 @@ class _Nearest:
         return None
 
 
+def _undisturbed(window: Window) -> Window:
+    n, m = window.systems[0].B.shape
+    systems = tuple(vertex._replace(Bw=np.zeros((n, 0))) for vertex in window.systems)
+    return replace(window, systems=systems, stage=replace(window.stage, rows=window.stage.rows[:, : 2 * n + m]))
+
+
 class DenseForm:
     """The inputs are those of the unconstrained plan plus T·v, where the cost grows by |v|²."""
 
     def __init__(self, window: Window) -> None:
         self._checker = checker = DenseChecker(window)
+        self._is_undisturbed = window.systems[0].Bw.size == 0
         count = checker.inputs
         factor = np.linalg.cholesky(checker.cost[:count, :count])
         self._law = -cho_solve((factor, True), checker.cost[:count, count:])
@@ -70,12 +78,17 @@ class DenseForm:
 
     @classmethod
     def of(cls, window: Window) -> "DenseForm | None":
-        """Return the form, unless the problem is too large, sparse or ill conditioned, or ends in no polytope."""
+        """Return the form, unless the problem is too large, sparse or ill conditioned, or ends in no polytope.
+
+        Where known disturbances would make it too large, it serves only the steps that have none.
+        """
         (n, m), length, region = window.systems[0].B.shape, len(window.systems), window.terminal_set
         width = length * (m + window.systems[0].Bw.shape[1]) + n
         height = length * (len(window.stage.room) + n) + (len(region.b) if isinstance(region, Polytope) else 0)
-        if width > _MOST_UNKNOWNS or height * width > _MOST_ENTRIES or not isinstance(region, Polytope | None):
+        if not isinstance(region, Polytope | None):
             return None
+        if width > _MOST_UNKNOWNS or height * width > _MOST_ENTRIES:
+            return cls.of(_undisturbed(window)) if window.systems[0].Bw.size else None
         if region is None and length * m > _MANY_INPUTS and np.count_nonzero(window.systems[0].A) < _SPARSE * n * n:
             return None
         try:
@@ -87,7 +100,10 @@ class DenseForm:
     def solve(self, given: Given) -> tuple[Array, Array, float] | None:
         """Return the optimal inputs, states and cost, if they pass the check. The box alone is tried first."""
         checker, known, room = self._checker, given.state, given.room.ravel()
-        if given.disturbances.size:
+        if self._is_undisturbed:
+            if given.disturbances.size and given.disturbances.any():
+                return None
+        else:
             known = np.concatenate([known, given.disturbances], axis=None)
         if len(checker.end):
             room = np.concatenate([room, checker.end + given.eased_end])

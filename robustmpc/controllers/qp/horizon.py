@@ -100,6 +100,11 @@ class Horizon:
                 deadline.enforce()
         raise SolverError("the QP is undecided: no solver gave a plan, or a conflict, that passes the check")
 
+    def furthest(self, start: Given, other: Given, stages: tuple[int, ...], deadline: Deadline) -> float | None:
+        """Return how many times the way from one state to the other seems to have a plan. It is not checked."""
+        with np.errstate(all="ignore"):
+            return self.form.furthest(start, other, stages, deadline)
+
     def solve_softened(
         self, given: Given, stages: tuple[int, ...], deadline: Deadline
     ) -> tuple[Solved, dict[str, float]]:

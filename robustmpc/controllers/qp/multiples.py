@@ -27,10 +27,17 @@ def steady_state(posing: Posing, planner: Planner | None) -> Array:
     return (base + planner.steady.basis @ wanted)[: posing.form.own]
 
 
-def by_bisection(posing: Posing, steady: Array, x: Array, solve: Callable[[Array], Plan]) -> tuple[float, bool]:
+def largest(
+    posing: Posing,
+    steady: Array,
+    x: Array,
+    solve: Callable[[Array], Plan],
+    guess: Callable[[Array, Array], float | None],
+) -> tuple[float, bool]:
     """Return a multiple of the distance from the set-point that has a plan, and whether 1% more is ruled out.
 
-    The states with a plan are a convex set. The memory is at rest throughout.
+    The states with a plan are a convex set. The memory is at rest throughout. Where the `guess` of a linear
+    program is not confirmed, bisection decides.
     """
     centre = np.append(steady, posing.rest[len(steady) :])
     deviation = x - centre
@@ -47,6 +54,10 @@ def by_bisection(posing: Posing, steady: Array, x: Array, solve: Callable[[Array
 
     if not deviation.any():
         return np.inf, True
+    if (seeming := guess(centre, x)) is not None and seeming < _LARGEST:
+        low = (1 - _ACCURACY / 10) * seeming
+        if outcome(low) and (beyond := outcome(BEYOND * low)) is not True:
+            return low, beyond is False
     low, high = 0.0, 1.0
     while outcome(high):
         low, high = high, 8 * high

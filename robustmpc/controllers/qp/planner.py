@@ -92,19 +92,23 @@ class Planner:
         What a proof leaves on the steady state cannot be charged to any limit, so this one is sought without it.
         """
         deadline.enforce()
+        try:
+            self._stages_alone.solve(self._given_alone(x, known, load), (0,) * self.tube.horizon, deadline)
+        except InfeasibleError as error:
+            return error
+        except SolverError:
+            pass
+        return None
+
+    def _given_alone(self, x: Array, known: Array | None, load: Array | None) -> Given:
+        """Return a step's data for `_stages_alone`."""
         tube, tightening = self.tube, self.tightening
         room = tightening.rooms(tube.horizon) + (tightening.room - tightening.centred_room)
         pushes = np.tile(tube.vertex.Bw @ tube.load, (tube.horizon, 1))
         if known is not None:  # as in `solve`, a QP-MPC plans under the load, and a tube does not
             pushes = known @ tube.vertex.Bw.T + (0.0 if load is None else load)
             room[:, : len(tube.stage.room)] -= known @ tube.stage.parts()[3].T
-        try:
-            self._stages_alone.solve(Given(x, pushes, room), (0,) * tube.horizon, deadline)
-        except InfeasibleError as error:
-            return error
-        except SolverError:
-            pass
-        return None
+        return Given(x, pushes, room)
 
     @cached_property
     def _stages_alone(self) -> Horizon:
@@ -151,6 +155,17 @@ class Planner:
         start = {"state": x, "inputs": solved.inputs, "wanted": wanted} if plain else {}
         own_plan = Solved(solved.inputs[:, :m] + target[n:], states, solved.cost)
         return Planned(own_plan, partial(replace, self.proof, **start), violations, (target + offset)[:n])
+
+    def furthest(self, start: Array, other: Array) -> float | None:
+        """Return a guess at how many times the way from one state to the other has a plan."""
+        deadline, tightening = Deadline(self.posing.problem.time_limit), self.tightening
+        if self._free:
+            first, second = (self._given_alone(x, None, None) for x in (start, other))
+            return self._stages_alone.furthest(first, second, (0,) * self.tube.horizon, deadline)
+        anywhere = None if self.steady is None else np.zeros(tightening.m)  # the plan picks its own steady state
+        return self._qp.furthest(
+            tightening.given(start, anywhere), tightening.given(other, anywhere), self._stages, deadline
+        )
 
     def _path(self, aim: Aim, target: Array) -> Array:
         """Return the states to follow, less the target. The plan's own steady state carries them along."""

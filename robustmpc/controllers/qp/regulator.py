@@ -79,6 +79,10 @@ class Regulator:
                 raise InfeasibleError(f"{error}; {advice}") from None
             return self.qp.solve_softened(given, stages, deadline)
 
+    def furthest(self, start: Array, other: Array) -> float | None:
+        """Return a guess at how many times the way from one state to the other has a plan."""
+        return self.qp.furthest(self.given(start), self.given(other), self.stages(0), Deadline(self._seconds))
+
     @cached_property
     def proof(self) -> QPCertificate:
         if self.posing.moves is not None:

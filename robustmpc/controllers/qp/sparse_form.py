@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lmi.arrays import Array, root
+from lmi.deadline import Deadline
 from lmi.formulations.data import Vertex
 from robustmpc.controllers.qp.solvers import Data, Result, SparseQP
 from robustmpc.proofs.plan import Given, Prices
@@ -123,6 +124,28 @@ class SparseForm:
         np.minimum(upper, _FAR, out=upper, where=self._limited[1])
         effect /= size
         return Data(effect[: self.size], effect[self.size : rows], np.minimum(h / size, _FAR), lower, upper), size
+
+    def furthest(self, start: Given, other: Given, window: tuple[int, ...], deadline: Deadline) -> float | None:
+        """Return the largest s for which the state start + s·(other - start) has a plan, by one linear program."""
+        self._use(window)
+        effect = self._given @ np.concatenate([start.state, start.disturbances], axis=None)
+        change = self._given @ np.concatenate([other.state - start.state, 0 * start.disturbances], axis=None)
+        rows, staged = len(effect) - len(self.room), start.room.size
+        room = effect[rows:] + np.append(start.room.ravel() / self.row_units[:staged], self.room[staged:])
+        length = float(np.abs(change[self.size :]).max(initial=0))
+        if not 0 < length < np.inf:
+            return None
+
+        def widened(matrix: sparse.csc_matrix, column: Array) -> sparse.csc_matrix:
+            return sparse.hstack([matrix, sparse.csc_matrix(-column[:, None] / length)], "csc")
+
+        count = self.size + 1
+        equalities, limits = widened(self.qp.A, change[self.size : rows]), widened(self.qp.G, change[rows:])
+        ball = None if self.ball is None else widened(self.ball, np.zeros(self.ball.shape[0]))
+        cost = np.append(np.zeros(self.size), -1.0)
+        data = Data(cost, effect[self.size : rows], room, np.append(self.lower, 0.0), np.append(self.upper, np.inf))
+        found = SparseQP(sparse.csc_matrix((count, count)), equalities, limits).solve_conic(data, ball, deadline)
+        return None if found.z is None or not 0 < found.z[-1] < np.inf else float(found.z[-1]) / length
 
     def restored(self, found: Result, data: Data, size: float) -> tuple[Array | None, Prices]:
         """Return a solver's inputs and multipliers in the user's units. A limit that was brought in has no price."""

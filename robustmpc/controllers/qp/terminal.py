@@ -26,7 +26,9 @@ from robustmpc.systems.invariant import largest_level, maximal_polytope
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
 #: Room for rounding P to floats, as shares of its diagonal. The least that passes the check is used.
-_ROUNDING_ROOM = (0.0, EPS, 4 * EPS, 32 * EPS)
+_ROUNDING_ROOM = (EPS, 4 * EPS, 32 * EPS)
+#: That room may raise the cost by this factor at most.
+_DEAREST_ROOM = 2.0
 #: Weights on every state, in its natural unit, for an ellipsoid whose cost alone would leave it too flat.
 _ROUNDER = (1e-9, 1e-6, 1e-3)
 _FLATTEST = 1e-11
@@ -235,8 +237,17 @@ def _cost_of(vertices: Sequence[Vertex], stage: Stage, K: Array, deadline: Deadl
         P, _ = _common_cost(idle, [block_diag(rounded(weight) * np.outer(x, x), 1.0) for weight in weights], deadline)
         return P / np.outer(x, x)
     exact = lyapunov(loops[0], weights[0])
-    spread, loop = lyapunov(loops[0], number(np.diag(np.abs(np.diag(rounded(exact)))))), Loop(vertices, stage, K)
-    for share in _ROUNDING_ROOM:
-        if decrease(loop, P := symmetrised(rounded(exact + spread * share)), None).holds:
-            return P
-    return symmetrised(rounded(exact))
+    loop, sizes = Loop(vertices, stage, K), np.abs(rounded(exact))
+    if decrease(loop, P := symmetrised(rounded(exact)), None).holds:
+        return P
+    # Rounding P disturbs the decrease at this state and at the next one, where a large loop magnifies it.
+    motion = np.abs(rounded(loops[0]))
+    for room in (np.diag(sizes), np.diag(sizes + motion.T @ sizes @ motion)):
+        spread = lyapunov(loops[0], number(np.diag(room)))
+        for share in _ROUNDING_ROOM:
+            roomier = symmetrised(rounded(exact + spread * share))
+            if np.trace(roomier * np.outer(x, x)) > _DEAREST_ROOM * np.trace(P * np.outer(x, x)):
+                break
+            if decrease(loop, roomier, None).holds:
+                return roomier
+    return P

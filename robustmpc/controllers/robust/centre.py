@@ -33,7 +33,7 @@ def centred(spec: Specification, problem: Problem, form: Form, set_point: Array 
         if not is_equilibrium(replace(undisturbed, x_centre=x_alone, u_centre=u_alone)):
             raise InputError(
                 "set_point is not an equilibrium: no constant input holds it for every value of the uncertainty; "
-                "with offset_free=True, an integrator finds the input"
+                "in a RobustMPC with offset_free=True, an integrator finds the input"
             )
     spec = replace(spec, x_centre=form.at_rest(x, u), u_centre=frozen(0 * u if form.incremental else u))
     if exact and (spec.disturbance is None or spec.disturbance.radii.any()):

@@ -17,6 +17,8 @@ from robustmpc.proofs.problem import prepared
 #: With an integrator, a design is held unless the bound falls to this share for each step since it was adopted. Every
 #: change of gain disturbs the output, so they must end with the transient. The last gain brings the error to 0.
 _WORTH_A_CHANGE = 0.99
+#: The best λ depends on the state, so it is sought again once x'Px has fallen to this share.
+_FALLEN = 0.25
 
 
 def next_step(
@@ -33,16 +35,33 @@ def next_step(
         return None if step is None else replace(step, _contraction=contraction)
 
     if previous is not None and previous._contraction is not None and previous.gamma == spec.gamma:
-        step, share = at(previous._contraction), _WORTH_A_CHANGE if _integrates(spec) else 1.0
+        step, search_below = at(previous._contraction), previous._search_below
+        if step is not None and _cost_of_the_state(step) < search_below:
+            other = at(best_contraction(workspace, x, deadline, previous._contraction)[0])
+            if other is not None and other.cost_bound < step.cost_bound:
+                step = other
+            search_below = _next_search(step)
+        share = _WORTH_A_CHANGE if _integrates(spec) else 1.0
         if step is None or step.cost_bound > share ** (previous._age + 1) * previous.cost_bound:
             step = held(workspace, previous, x) or step
         if step is not None:
-            return step, step._contraction
+            return replace(step, _search_below=search_below), step._contraction
     best, seems_feasible = best_contraction(workspace, x, deadline)
     step = at(best)
     for contraction in (best, 0.9 * best, 0.5 * best) if seems_feasible else ():
         step = step or at(contraction, persist=True)
-    return step, best
+    return None if step is None else replace(step, _search_below=_next_search(step)), best
+
+
+def _cost_of_the_state(step: Step) -> float:
+    error = step.certificate.state - step.certificate.specification.x_centre
+    return float(error @ step.P @ error)
+
+
+def _next_search(step: Step) -> float:
+    """Return the x'Px below which λ is sought again. Deep inside the ellipsoid, the state has no say in λ."""
+    cost = _cost_of_the_state(step)
+    return _FALLEN * cost if cost > _FALLEN * step.cost_bound else 0.0
 
 
 def _integrates(spec: Specification) -> bool:

@@ -91,7 +91,9 @@ def _widening(workspace: Workspace, deviation: Array, contraction: float, deadli
     return (1, value) if value < np.inf else (2, contraction)
 
 
-def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> tuple[float, bool]:
+def best_contraction(
+    workspace: Workspace, x: Array, deadline: Deadline, near: float | None = None
+) -> tuple[float, bool]:
     """Return the λ with the least cost bound at a state, or else the nearest one, and if it seems feasible."""
     centre = workspace.spec.x_centre
 
@@ -99,7 +101,7 @@ def best_contraction(workspace: Workspace, x: Array, deadline: Deadline) -> tupl
         cost = Search(workspace, VariantCost(x, centre, contraction), deadline).objective()
         return (0, cost) if cost < np.inf else _widening(workspace, x - centre, contraction, deadline)
 
-    contraction, (kind, widening) = _best(rank, _guess(workspace), deadline)
+    contraction, (kind, widening) = _best(rank, near or _guess(workspace), deadline)
     return contraction, kind == 0 or (kind == 1 and widening < 1)
 
 

@@ -1,6 +1,7 @@
 """The steps of a robust MPC about one set-point. States here include the controller's memory."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,9 @@ from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
 from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.certificate import design_holds
+from robustmpc.systems.models import is_widened
+
+_WIDENED = "This is shown for the polytope, which was widened beyond your plants; the widening may be the cause"
 
 
 def relaxations(gamma: float | None) -> list[float | None]:
@@ -154,15 +158,25 @@ class Core:
 
     def smallest_gamma(self, deadline: Deadline | None = None) -> feasibility.Attenuation:
         if self.attenuation is None:
-            with one_thread():
+            with one_thread(), self._blaming_any_widening():
                 self.attenuation = feasibility.smallest_gamma(self.spec, deadline=deadline or Deadline(self._seconds))
         return self.attenuation
+
+    @contextmanager
+    def _blaming_any_widening(self) -> Iterator[None]:
+        try:
+            yield
+        except InfeasibleError as error:
+            if not is_widened(self.form.plant):
+                raise
+            raise InfeasibleError(f"{error}. {_WIDENED}") from None
 
     def _require_feasible_somewhere(self, deadline: Deadline) -> None:
         """Raise `InfeasibleError` if it is shown that no state at all is feasible."""
         if (gamma := self.spec.gamma) is None:
             if not self._stabilisable:
-                feasibility.require_stabilisable(self.spec, deadline)
+                with self._blaming_any_widening():
+                    feasibility.require_stabilisable(self.spec, deadline)
             self._stabilisable = not deadline.passed
             return
         smallest = self.smallest_gamma(deadline)

@@ -59,6 +59,8 @@ class Step(Readable):
     _memory: Array | None = field(default=None, repr=False)
     _contraction: float | None = field(default=None, repr=False)
     _age: int = field(default=0, repr=False)
+    #: λ is sought again once x'Px is below this.
+    _search_below: float = field(default=0.0, repr=False)
     #: An iterate on the way to this design, from which the next solve can start.
     _waypoint: Array | None = field(default=None, repr=False)
 

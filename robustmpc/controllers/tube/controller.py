@@ -238,8 +238,9 @@ class TubeMPC(ReadOnly, Readable):
         if isinstance(core, UncertainTube):
             return multiples.announced(*core.largest_multiple(form.state(x, core.centre)))
         solve = partial(core.plan, aim=self.problem.aim(self.horizon), previous=None)
+        state = form.state(x, self._posing.rest)
         return multiples.announced(
-            *multiples.by_bisection(self._posing, self.steady_state, form.state(x, self._posing.rest), solve)
+            *multiples.largest(self._posing, self.steady_state, state, solve, core.planner.furthest)
         )
 
     def _act(self, request: Request) -> Reply:

@@ -74,3 +74,41 @@ def test_soft_limits_never_soften_the_input_or_its_rate():
 def test_inconsistent_arguments_are_refused(build, message):
     with pytest.raises(rm.InputError, match=message):
         build()
+
+
+THREE = rm.LinearSystem(
+    [[1, 0.1, 0], [0, 0.9, 0.1], [0.05, 0, 0.8]], [[0, 0.02], [0.2, 0], [0.05, 0.3]], [0.01, 0.02, 0]
+)
+OFF_CENTRE = {"u_bounds": ([-1, -0.5], [2, 1.5]), "x_bounds": ([-3, -1, -2], [4, 1.5, 1])}
+FIRST_STATE = {"tracked": [[1, 0, 0]], "set_point": [0.5]}
+#: From here the first state is at most -3.5 + 0.1 * 0.2 + 0.02 * 1.5 = -3.45 a step later, and its limit is -3.
+PAST_A_LIMIT = [-3.5, 0.2, -0.3]
+
+
+@pytest.mark.parametrize("tube", [False, True])
+def test_a_conflict_under_tracking_names_its_limits(tube):
+    kind, bound = (rm.TubeMPC, {"w_bounds": (-0.5, 1)}) if tube else (rm.QPMPC, {})
+    with pytest.raises(rm.InfeasibleError, match=r"x_bounds 0 \(lower\) at stage 0"):
+        kind(THREE, 1, 0.1, 8, **bound, **FIRST_STATE, **OFF_CENTRE).solve(PAST_A_LIMIT)
+
+
+def test_soft_limits_are_softened_under_tracking_too():
+    qp = rm.QPMPC(THREE, 1, 0.1, 8, soft=True, **FIRST_STATE, **OFF_CENTRE)
+    assert qp.start().step(PAST_A_LIMIT).guarantee == "softened"
+    assert qp.solve(PAST_A_LIMIT).violations["x_bounds 0 (lower) at stage 0"] == pytest.approx(0.45, rel=1e-4)
+
+
+def test_a_long_horizon_is_solved_without_condensing_it(monkeypatch):
+    monkeypatch.setattr("robustmpc.controllers.qp.condensed.is_practical", lambda window: False)
+    plant = rm.LinearSystem([[1, 1], [0, 1]], [0.5, 1], 0.1 * np.eye(2))
+    options = {"w_bounds": (-0.3, 0.3), "tracked": [[1, 0]], "set_point": [3], "u_bounds": (-1, 1)}
+    long, short = (rm.TubeMPC(plant, 1, 1, k, x_bounds=([-10, -2], [10, 2]), **options) for k in (1000, 40))
+    assert long.solve([-8, 0]).cost == pytest.approx(short.solve([-8, 0]).cost, rel=1e-3)
+
+
+def test_tracking_on_many_states_needs_no_sparse_solver(monkeypatch):
+    plant = rm.LinearSystem(0.9, 1).delayed(40)
+    expected = rm.QPMPC(plant, 1, 1, 45, u_bounds=(-1, 1), set_point=[5]).solve([0]).inputs
+    monkeypatch.setattr("robustmpc.controllers.qp.horizon.Horizon._proposals", lambda *_: iter(()))
+    np.testing.assert_allclose(rm.QPMPC(plant, 1, 1, 45, u_bounds=(-1, 1), set_point=[5]).solve([0]).inputs, expected)
+    assert expected[0] == pytest.approx(1)
