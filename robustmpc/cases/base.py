@@ -104,6 +104,10 @@ class Case(Section, ABC):
         """Check the stability conditions at the case's state, or at every feasible state if it gives none."""
         return verify_stability(self.build(), self._verified_state(), exact=exact)
 
+    def named_states(self) -> list[str] | None:
+        """Return the names that the case gives its states, if it gives any."""
+        return None
+
     def input_names(self) -> list[tuple[str, str]] | None:
         """Return what each input adjusts, and its unit, if the model knows."""
         return None

@@ -20,6 +20,7 @@ from robustmpc.cases.own_system import QPCase, RobustCase, TubeCase
 from robustmpc.cases.segments import SegmentCase
 from robustmpc.cases.two_way import TwoWayCase
 from robustmpc.files import matrices, text
+from robustmpc.files.cells import read_number
 from robustmpc.systems import arguments
 
 MAX_BYTES = 5_000_000
@@ -79,17 +80,18 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
         return path.parent / name if not os.path.exists(name) and os.path.exists(path.parent / name) else Path(name)
 
     changed = {full_key(kind, key): value for key, value in (changes or {}).items()}
+    names = _signal_names(data, changed)
     for (*sections, name), value in changed.items():
         place = data
         for section in sections:
             place = place.setdefault(section, {})
             if not isinstance(place, dict):
                 raise InputError(f"{label}: {section} must be a [section]")
-        place[name] = matrices.resolve(value, typed, name)
+        place[name] = matrices.resolve(value, typed, name, names)
     if ("line", "table") in changed and ("line", "stations") not in changed:
         data["line"].pop("stations", None)
     try:
-        case = kind.model_validate(matrices.resolve(data, path.parent.joinpath))
+        case = kind.model_validate(matrices.resolve(data, path.parent.joinpath, names=names))
     except ValidationError as error:
         raise InputError(f"{label}: {_explain(kind, error)}") from None
     except RecursionError:
@@ -97,6 +99,13 @@ def load_case(source: str | os.PathLike[str], changes: Mapping[str, Any] | None 
     as_typed = isinstance(table := changed.get(("line", "table")), str) and typed(table) == Path(table)
     case.place(Path() if as_typed else path.parent, frozenset(key[-1] for key in changed))
     return case
+
+
+def _signal_names(data: dict[str, Any], changed: dict[tuple[str, ...], Any]) -> list[list[str]]:
+    """Return the names of the states and of the inputs, as far as a case that is not yet checked gives them."""
+    system = data["system"] if isinstance(data.get("system"), dict) else {}
+    given = [changed.get(("system", key), system.get(key)) for key in ("state_names", "input_names")]
+    return [names for names in given if isinstance(names, list) and all(isinstance(name, str) for name in names)]
 
 
 def full_key(kind: type[BaseModel], key: str) -> tuple[str, ...]:
@@ -118,7 +127,7 @@ def parse_value(given: str) -> Any:
         return tomllib.loads(f"value = {given}")["value"]
     except (ValueError, RecursionError):
         try:
-            return text.number(given)
+            return read_number(given)
         except InputError:
             return given.strip()
 

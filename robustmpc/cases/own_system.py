@@ -201,6 +201,9 @@ class _MatrixCase(Case):
     def n_x(self) -> int:
         return PolytopicSystem(self.system.listed()[:1]).n_x
 
+    def named_states(self) -> list[str] | None:
+        return self.system.state_names
+
     def _verified_state(self) -> Array | None:
         return None if self.state is None else self.initial_state()
 

@@ -69,10 +69,11 @@ def import_gtfs(
 
 def _rates(given: str) -> tuple[float, float]:
     from robustmpc.files import text
+    from robustmpc.files.cells import read_number
 
     try:
         if len(given.split(",")) == 1 and len(given.replace(";", " ").split()) == 1:
-            return text.number(given), text.number(given)
+            return read_number(given), read_number(given)
         low, high = text.read_state(given, 2)
     except InputError:
         raise InputError(f"arrival-rate must be one number or LOW,HIGH, found {given!r}") from None

@@ -64,7 +64,8 @@ def case_changes(
             "terminal_cost": _TERMINALS[arguments.choice("terminal", terminal, _TERMINALS)],
         }
     if state is not None:
-        changes["state"] = text.read_state(state, load_case(source, changes).n_x)
+        case = load_case(source, changes)
+        changes["state"] = text.read_state(state, case.n_x, case.named_states())
     return changes
 
 

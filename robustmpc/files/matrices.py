@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import Error, InputError, InputNote, unknown
-from robustmpc.files import matrix_table
-from robustmpc.files.text import read_bytes
+from robustmpc.files.text import read_bytes, read_matrix
 from robustmpc.systems.matrix_text import parsed
 
 MAX_BYTES = 100_000_000
@@ -22,24 +21,27 @@ _REFERENCE = re.compile(r"(.+\.(?:npz|mat))(?::(\w+(?:\.\w+)*))?|(.+\.(?:npy|csv
 _TEXT_KEYS = ("description", "table", "sheet", "name", "names", "state_names", "input_names")
 
 
-def resolve(value: Any, locate: Callable[[str], Path], key: str = "") -> Any:
-    """Return the data with each reference replaced by its array. Without ":name", the key is the name."""
+def resolve(value: Any, locate: Callable[[str], Path], key: str = "", names: Sequence[Sequence[str]] = ()) -> Any:
+    """Return the data with each reference replaced by its array. Without ":name", the key is the name.
+
+    A text file that has the `names` of the states, or those of the inputs, is put in their order.
+    """
     if key in _TEXT_KEYS:
         return value
     if isinstance(value, dict):
-        return {name: resolve(item, locate, name) for name, item in value.items()}
+        return {name: resolve(item, locate, name, names) for name, item in value.items()}
     if isinstance(value, list):
-        return [resolve(item, locate, key) for item in value]
+        return [resolve(item, locate, key, names) for item in value]
     if isinstance(value, str) and value.lstrip().startswith("[") and not _REFERENCE.fullmatch(value):
         return parsed(key, value)
     if isinstance(value, str) and (match := _REFERENCE.fullmatch(value)):
-        return _load(locate(match[1] or match[3]), match[2] or key)
+        return _load(locate(match[1] or match[3]), match[2] or key, names)
     return value
 
 
-def _load(path: Path, name: str) -> Array:
+def _load(path: Path, name: str, names: Sequence[Sequence[str]]) -> Array:
     if (suffix := path.suffix.lower()) in (".csv", ".txt"):
-        return matrix_table.read(path)
+        return read_matrix(path, name, names)
     stream = io.BytesIO(read_bytes(path, MAX_BYTES))
     try:
         return _from_matlab(stream, path, name) if suffix == ".mat" else _from_numpy(stream, path, name)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from lmi.errors import InputError
 from robustmpc.files import text
+from robustmpc.files.cells import tidy
 
 MAX_BYTES = 5_000_000
 MAX_UNPACKED_BYTES = 50_000_000
@@ -49,7 +50,7 @@ def _delimited(content: str, delimiter: str) -> Sheet:
         for cells in reader:
             if any(cell.count("\n") and delimiter in cell for cell in cells):
                 problem = problem or f"row {start}: a quotation mark is not closed"
-            rows.append((start, [text.tidy(cell) for cell in cells]))
+            rows.append((start, [tidy(cell) for cell in cells]))
             start = reader.line_num + 1
     except csv.Error as error:
         problem = f"row {reader.line_num}: {error}"
@@ -90,4 +91,4 @@ def _cell(cell: Any, source: Any) -> str:
         return f"{Decimal(repr(value)).scaleb(2 * scales):.12f}%"
     if isinstance(value, float):  # a further zero keeps 1.234 from looking like thousands
         return repr(value) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(value)))
-    return text.tidy(str(value if value is not None else formula or ""))
+    return tidy(str(value if value is not None else formula or ""))

@@ -11,7 +11,8 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError, InputNote
-from robustmpc.files import text, units
+from robustmpc.files import units
+from robustmpc.files.cells import decimal_mark, read_number
 from robustmpc.files.output import FORMULA_STARTS
 from robustmpc.files.spreadsheet import Sheet, read_sheets
 from robustmpc.metro.stations import MAX_STATIONS
@@ -74,7 +75,7 @@ def read_station_table(path: Path, encoding: str | None = None, sheet: str | Non
     numeric = (
         part for _, cells in body for name, (k, _) in columns.items() if name != "name" for part in _ends(cells[k])
     )
-    mark = text.decimal_mark(numeric) or found.mark
+    mark = decimal_mark(numeric) or found.mark
 
     values: dict[str, list[list[float]]] = {name: [] for name in columns if name != "name"}
     names = []
@@ -236,11 +237,11 @@ def _value(column: str, cell: str, unit: str, mark: str | None) -> list[float]:
         ends = [units.seconds(cell, unit, mark)] * 2
     elif column.startswith("arrival_rate"):
         parts = _ends(cell) if column == "arrival_rate" and _RANGE.fullmatch(cell) else [cell, cell]
-        ends = [text.number(part, mark) * units.RATES.get(unit, 1.0) for part in parts]
+        ends = [read_number(part, mark) * units.RATES.get(unit, 1.0) for part in parts]
     elif column == "alighting_share" and (cell.endswith("%") or unit == "%"):
-        ends = [float(Decimal(repr(text.number(cell.removesuffix("%"), mark))) / 100)] * 2
+        ends = [float(Decimal(repr(read_number(cell.removesuffix("%"), mark))) / 100)] * 2
     else:
-        ends = [text.number(cell, mark)] * 2
+        ends = [read_number(cell, mark)] * 2
     if min(ends) < 0:
         raise InputError(f"{cell!r} is negative")
     if max(ends) > _COLUMNS[column][2]:

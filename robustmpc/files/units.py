@@ -3,7 +3,7 @@
 import re
 
 from lmi.errors import InputError
-from robustmpc.files import text
+from robustmpc.files.cells import read_number
 
 _SPANS = dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 _SPANS |= dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0)
@@ -28,7 +28,7 @@ def seconds(cell: str, unit: str, mark: str | None) -> float:
         cell, unit = own[1], own[2]
     if unit and unit not in _SPANS:
         raise InputError(f"{cell!r} is not a clock time, as the header says")
-    return text.number(cell, mark) * _SPANS.get(unit, 1.0)
+    return read_number(cell, mark) * _SPANS.get(unit, 1.0)
 
 
 def _clock(cell: str, unit: str) -> float:

@@ -55,7 +55,7 @@ RETURNED = [
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
-INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state"}
+INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state", "named_states"}
 JSON_COMMANDS = [
     "incident loop-18x14 --set stations=6 --set trains=4 --train 2 --delay 30",
     "solve angular-positioning",

@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from lmi.errors import InputError, InputNote, missing_extra
 from robustmpc.files import text
+from robustmpc.files.cells import tidy
 
 MAX_UNPACKED_BYTES = 2_000_000_000
 #: The most rows of one table that are kept. stop_times.txt counts only the rows of the chosen route.
@@ -129,7 +130,7 @@ class Feed:
     def readable(self, names: Sequence[str]) -> list[str]:
         """Return names as clean text, also from a feed that is not in UTF-8."""
         joined = "\n".join(" ".join(name.split()) for name in names).encode("utf-8", "surrogateescape")
-        return [text.tidy(name) for name in text.decode(joined, self.path).split("\n")]
+        return [tidy(name) for name in text.decode(joined, self.path).split("\n")]
 
     def numbers(self, name: str, column: Frame, pattern: str, kind: str, *, blank: bool = False) -> Frame:
         """Return the groups of a pattern as floats, one column each. Blank cells, if allowed, give NaN."""
