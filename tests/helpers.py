@@ -1,6 +1,7 @@
 """Plants, paths and marks that several test modules use."""
 
 import shutil
+import subprocess
 from pathlib import Path
 
 import control
@@ -72,3 +73,29 @@ def masses(count, h):
     """Return unit masses and springs between two walls, with a force on the first."""
     springs = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
     return sampled(np.block([[0 * springs, np.eye(count)], [-springs, 0 * springs]]), np.eye(2 * count)[:, [count]], h)
+
+
+MAIN = """#include <stdio.h>
+#include "gains.h"
+int main(void) {
+    gains_memory memory;
+    double x[GAINS_STATES], u[GAINS_INPUTS];
+    gains_start(&memory);
+    for (;;) {
+        for (int i = 0; i < GAINS_STATES; i++) if (scanf("%lf", x + i) != 1) return 0;
+        printf("%d", gains_step(&memory, x, u));
+        for (int i = 0; i < GAINS_INPUTS; i++) printf(" %.17g", u[i]);
+        printf("\\n");
+    }
+}
+"""
+
+
+def in_c(table, states):
+    rm.export_c(table, "gains.h", overwrite=True)
+    Path("main.c").write_text(MAIN)
+    subprocess.run(["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "main.c", "-o", "main"], check=True)
+    lines = " ".join(map(repr, np.ravel(states).tolist()))
+    printed = subprocess.run(["./main"], input=lines, text=True, capture_output=True, check=True).stdout
+    found = np.array([line.split() for line in printed.splitlines()], float)
+    return found[:, 0], found[:, 1:]

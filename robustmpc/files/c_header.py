@@ -10,9 +10,10 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Specification
+from robustmpc.controllers.robust import saturation
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.files import output
-from robustmpc.problem.description import described
+from robustmpc.files.c_claims import description
 from robustmpc.systems.labels import printable
 
 _HEADER = Template("""\
@@ -40,13 +41,14 @@ static inline void ${name}_start(${name}_memory *memory)
     for (int i = 0; i < $n; i++) memory->state[i] = ${name}_rest[i];
 }
 
-/* Call this once per sample, and apply u. It returns the entry that was used. Outside the table it returns -1, and u is
- * then the outermost gain's, within its limits, with no guarantee. An x that is not finite counts as the set-point. */
+$draw_back/* Call this once per sample, and apply u. It returns the entry that was used. Outside the table it
+ * returns -1, and u is then the outermost gain's, within the limits on u, with no other guarantee.
+ * An x with an entry that is not a number, or is beyond 1e100, counts as the set-point and gives -1. */
 static inline int ${name}_step(${name}_memory *memory, const double *x, double *u)
 {
-    double *state = memory->state, error[$n], move[$m], following[$n];
+    double *state = memory->state, error[$n], last[$m], anchor[$m], following[$n];
     int entry = -1, finite = 1;
-    for (int i = 0; i < $own; i++) finite = finite && x[i] - x[i] == 0.0;
+    for (int i = 0; i < $own; i++) finite = finite && x[i] >= -1e100 && x[i] <= 1e100;
     for (int i = 0; i < $own; i++) state[i] = finite ? x[i] : ${name}_centre[i];
     for (int i = 0; i < $n; i++) error[i] = state[i] - ${name}_centre[i];
 
@@ -61,21 +63,21 @@ static inline int ${name}_step(${name}_memory *memory, const double *x, double *
     }
 
     for (int i = 0; i < $m; i++) {
-        move[i] = 0.0;
-        for (int j = 0; j < $n; j++) move[i] += ${name}_K[entry < 0 ? 0 : entry][i][j] * error[j];
+        double move = 0.0;
+        last[i] = 0.0;
+        for (int j = 0; j < $n; j++) move += ${name}_K[entry < 0 ? 0 : entry][i][j] * error[j];
+        for (int j = 0; j < $n; j++) last[i] += ${name}_last[i][j] * state[j];
+        anchor[i] = last[i] + ${name}_steady[i];
+        u[i] = anchor[i] + move;
     }
-$shrink
+$first_draw
     for (int i = 0; i < $m; i++) {
-        double value = ${name}_steady[i] + move[i], last = 0.0;
-        for (int j = 0; j < $n; j++) last += ${name}_last[i][j] * state[j];
-        if (entry < 0 && value < ${name}_move_limits[0][i]) value = ${name}_move_limits[0][i];
-        if (entry < 0 && value > ${name}_move_limits[1][i]) value = ${name}_move_limits[1][i];
-        value += last;
-        if (value < ${name}_input_limits[0][i]) value = ${name}_input_limits[0][i];
-        if (value > ${name}_input_limits[1][i]) value = ${name}_input_limits[1][i];
-        u[i] = value;
+        if (entry < 0 && u[i] - last[i] < ${name}_move_limits[0][i]) u[i] = last[i] + ${name}_move_limits[0][i];
+        if (entry < 0 && u[i] - last[i] > ${name}_move_limits[1][i]) u[i] = last[i] + ${name}_move_limits[1][i];
+        if (u[i] < ${name}_input_limits[0][i]) u[i] = ${name}_input_limits[0][i];
+        if (u[i] > ${name}_input_limits[1][i]) u[i] = ${name}_input_limits[1][i];
     }
-
+$second_draw
     for (int i = 0; i < $n; i++) {
         double summed = 0.0;
         following[i] = 0.0;
@@ -90,15 +92,26 @@ $shrink
 
 #endif
 """)
-_SHRINK = Template("""\
-    if (entry < 0) { /* Keep u_norm. Heron's rule finds the root with no library. */
-        double square = 0.0, root;
-        for (int i = 0; i < $m; i++) square += move[i] * move[i] / ($radius * $radius);
-        root = square;
-        for (int k = 0; k < 1100 && square > 1.0 && (root + square / root) / 2.0 < root; k++)
-            root = (root + square / root) / 2.0;
-        for (int i = 0; i < $m && square > 1.0; i++) move[i] /= root * (1.0 + 1e-12);
-    }""")
+_DRAW_BACK = Template("""\
+/* Move u towards the anchor until it keeps u_norm. */
+static inline void ${name}_draw_back(double *u, const double *anchor)
+{
+    double inside[$m], square = 0.0;
+    for (int i = 0; i < $m; i++) square += u[i] * u[i];
+    if (square <= $radius * $radius) return;
+    for (int i = 0; i < $m; i++) inside[i] = anchor[i];
+    for (int k = 0; k < $halvings; k++) {
+        double middle[$m];
+        square = 0.0;
+        for (int i = 0; i < $m; i++) middle[i] = (inside[i] + u[i]) / 2.0;
+        for (int i = 0; i < $m; i++) square += middle[i] * middle[i];
+        double *end = square <= $radius * $radius * (1.0 - $inside) ? inside : u;
+        for (int i = 0; i < $m; i++) end[i] = middle[i];
+    }
+    for (int i = 0; i < $m; i++) u[i] = inside[i];
+}
+
+""")
 
 
 def export_c(table: EllipsoidTable, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -120,21 +133,28 @@ def export_c(table: EllipsoidTable, path: str | os.PathLike[str], *, overwrite: 
     name, spec = name if name[:1].isalpha() else f"gains_{name}", table.certificates[0].specification
     sizes = {"own": table.form.own, "n": spec.n_x, "m": spec.n_u, "entries": len(table)}
     arrays = "\n".join(_array(f"{name}_{key}", values) for key, values in _arrays(table, spec).items())
-    balls = [limit for limit in spec.limits if limit.euclidean and limit.signal == "input"]
-    radii = [repr(float(limit.radii(spec.x_centre, spec.u_centre)[0])) for limit in balls]
-    shrink = "\n".join(_SHRINK.substitute(sizes, radius=radius) for radius in radii)
-    comment = "\n".join(f" * {_commented(line)}".rstrip() for line in _description(table, spec))
-    text = _HEADER.substitute(sizes, name=name, NAME=name.upper(), arrays=arrays, shrink=shrink, comment=comment)
+    comment = "\n".join(f" * {_commented(line)}".rstrip() for line in description(table))
+    ball = _ball(name, spec.n_u, saturation.input_radius(spec, table.form))
+    text = _HEADER.substitute(sizes | ball, name=name, NAME=name.upper(), arrays=arrays, comment=comment)
     output.write(Path(path), text, overwrite)
+
+
+def _ball(name: str, inputs: int, radius: float) -> dict[str, str]:
+    """Return the code that keeps u_norm outside the table."""
+    if radius == np.inf:
+        return dict.fromkeys(["draw_back", "first_draw", "second_draw"], "")
+    return {
+        "draw_back": _DRAW_BACK.substitute(
+            name=name, m=inputs, radius=repr(radius), halvings=saturation.HALVINGS, inside=saturation.INSIDE
+        ),
+        "first_draw": f"    if (entry < 0) {name}_draw_back(u, {name}_held);\n",
+        "second_draw": f"    if (entry < 0) {name}_draw_back(u, anchor);\n",
+    }
 
 
 def _arrays(table: EllipsoidTable, spec: Specification) -> dict[str, Array]:
     """The memory is linear in the state, the input and the error, so its matrices are read off unit vectors."""
     form, designs, (n, m) = table.form, [entry.design for entry in table.certificates], (spec.n_x, spec.n_u)
-    moves = np.tile([[-np.inf], [np.inf]], m)
-    for limit in spec.limits:
-        if limit.signal == "input" and not limit.euclidean:
-            moves[:, limit.C.argmax(axis=1)] = limit.lower, limit.upper
     nothing, idle = np.zeros(n), np.zeros(m)
     return {
         "P": table.shapes,
@@ -144,8 +164,9 @@ def _arrays(table: EllipsoidTable, spec: Specification) -> dict[str, Array]:
         "steady": spec.u_centre,
         "rest": table.rest,
         "last": form.last if form.incremental else 0 * form.last,
-        "move_limits": moves,
-        "input_limits": np.array(table.problem.u_bounds),
+        "held": form.input(spec.x_centre, spec.u_centre),
+        "move_limits": saturation.input_box(spec, form, on_moves=True),
+        "input_limits": saturation.input_box(spec, form, on_moves=False),
         "kept": np.transpose([form.following(state, idle, state) for state in np.eye(n)]),
         "stored": np.transpose([form.following(nothing, u, nothing) for u in np.eye(m)]),
         "summed": np.transpose([form.following(nothing, idle, -error) for error in np.eye(n)]),
@@ -165,20 +186,3 @@ def _commented(text: str) -> str:
     """Return text on one line that can neither end nor start a comment, nor join the next line to itself."""
     line = "".join(c if c.isprintable() else " " for c in printable(text)).rstrip("\\ ")
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line)
-
-
-def _description(table: EllipsoidTable, spec: Specification) -> list[str]:
-    system, form = table.problem.system, table.form
-    lines = [] if system.dt is True else [f"The sampling time is {system.dt:g}."]
-    lines += [f"x[{k}]: {name}" for k, name in enumerate(system.state_names or [f"state {k}" for k in range(form.own)])]
-    lines += [f"u[{k}]: {name}" for k, name in enumerate(system.input_names or [f"input {k}" for k in range(spec.n_u)])]
-    lines += ["", *(f"{name}: {value}" for name, value in described(table.problem)), ""]
-    lines.append("Proved, for every plant that this system allows: from a state in the table, the")
-    if spec.disturbance is None:
-        lines.append("state stays in it, keeps these limits and converges to the set-point, if nothing disturbs it.")
-    else:
-        lines.append("state stays in it and keeps these limits, under any disturbance within the bound above.")
-    if form.integrated is not None:
-        lines.append("On a constant plant under a constant disturbance, the integrated outputs reach their set-point.")
-    lines.append("Not proved: that the system fits your plant, or that the rounding of this code is harmless.")
-    return [*lines, *([system.caveat] if system.caveat else [])]

@@ -180,3 +180,12 @@ class Bounds:
     def held(self, offsets: Array, share: float) -> Array:
         """Return the offsets that follow these under the gain alone."""
         return self.following(self.over(offsets, np.zeros(self.signals.on_move.shape[1]), share))
+
+    def excess(self, shrinking: Array, growth: Array) -> float:
+        """Return the multiple of the shrinking offsets that makes up for a section's growth in one step."""
+        return float((growth / (shrinking - self.held(shrinking, 0.0))).max(initial=0))
+
+    def closed(self, shrinking: Array, offsets: Array, share: float) -> Array:
+        """Return offsets of at least these that should map into themselves. This is a proposal, to be checked."""
+        growth = self.held(offsets, share) - offsets + 1e-12 * np.abs(offsets).max() + 1e-290
+        return offsets + self.excess(shrinking, growth) * shrinking

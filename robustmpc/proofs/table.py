@@ -54,10 +54,24 @@ def is_nested(outer: Design, inner: Design) -> bool:
     return is_positive(shapes, strict=False)
 
 
-def table_report(certificates: Sequence[Certificate], exact: bool) -> Report:
+def _is_own_drift(spec: Specification, integrated: Array | None) -> bool:
+    """A running table adds nothing to the state, but that its integrators subtract the set-point."""
+    own, terms = np.zeros(spec.n_x), np.zeros(spec.n_x)
+    if integrated is not None:
+        count, states = integrated.shape
+        own[-count:] = -integrated @ spec.x_centre[:states]
+        terms[-count:] = np.abs(integrated) @ np.abs(spec.x_centre[:states])
+    proved = 0.0 if spec.drift is None else spec.drift
+    return bool((np.abs(proved - own) <= SAME_DATA * terms).all())
+
+
+def table_report(certificates: Sequence[Certificate], integrated: Array | None, exact: bool) -> Report:
+    """`integrated` has the rows of the plant's state whose errors the table sums."""
     conditions = []
     for k, certificate in enumerate(certificates):
         failed = [condition.name for condition in certificate.check(exact=exact).conditions if not condition.holds]
         conditions.append(Condition(f"ellipsoid {k}", not failed, detail=f"{failed[0]} fails" if failed else ""))
+    if not _is_own_drift(certificates[0].specification, integrated):
+        conditions.append(Condition("drift", False, detail="it is not what the table's integrators add to the state"))
     nested = all(is_nested(outer.design, inner.design) for outer, inner in pairwise(certificates))
     return Report((*conditions, Condition("nested", nested)))

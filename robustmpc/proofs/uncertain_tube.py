@@ -20,6 +20,12 @@ from robustmpc.proofs.exact import semidefinite_lift
 from robustmpc.proofs.report import Condition, Report
 from robustmpc.proofs.sections import Bounds, Model, Part, Signals
 
+#: With no plan given, the sections grow for up to 2 to this power steps.
+_MOST_DOUBLINGS = 14
+_SETTLED = 1e-12
+#: A power of 2, so that the shares are exact.
+_PLAYS = 1024
+
 
 class Course(NamedTuple):
     """One part's share of a plan. The first part takes what the others leave of the state and of the disturbance."""
@@ -110,13 +116,22 @@ class UncertainTubeCertificate:
         -------
         Report
         """
-        checker = self.checker
-        conditions = [Condition("sections bounded", all(bounds.bounded for bounds in checker.bounds))]
+        conditions = self.design_conditions()
         if conditions[0].holds:
-            conditions += [_stable(checker), _room(checker), _convergence(self.model, self.parts)]
             if self.state is not None and self.plan is not None:
-                conditions.append(_feasibility(checker, self.state, self.plan))
+                conditions.append(_feasibility(self.checker, self.state, self.plan))
+            elif conditions[1].holds:
+                conditions.append(_some_plan(self.checker))
         return Report(tuple(conditions), certificate=self)
+
+    @np.errstate(all="ignore")
+    def design_conditions(self) -> list[Condition]:
+        """Return the conditions on the gains and their sections. Alone, they do not show that any state has a plan."""
+        checker = self.checker
+        bounded = Condition("sections bounded", all(bounds.bounded for bounds in checker.bounds))
+        if not bounded.holds:
+            return [bounded]
+        return [bounded, _stable(checker), _room(checker), _convergence(self.model, self.parts)]
 
     def __repr__(self) -> str:
         (n, m), horizon = self.model.shape, self.model.horizon
@@ -183,6 +198,59 @@ def _feasibility(checker: Checker, x: Array, plan: Sequence[Course]) -> Conditio
         return Condition(name, True, margin, detail="the limits hold at every later step, for every plant and w")
     broken = checker.model.names[checker.model.limit_of[left.argmin()]]
     return Condition(name, False, margin, x, f"the plan may break {broken}")
+
+
+def _some_plan(checker: Checker) -> Condition:
+    """Where no plan is given, look for sections that map into themselves and keep the limits.
+
+    Each grows from the centre, so it is not empty. The states in their sum have a plan with no moves.
+    """
+    name = "the limits bear the disturbance"
+    grown = [np.zeros(len(part.V)) for part in checker.parts]
+    for doubling in range(_MOST_DOUBLINGS):
+        before = grown
+        for _ in range(2**doubling):
+            grown = [bounds.held(offsets, 1.0) for bounds, offsets in zip(checker.bounds, grown, strict=True)]
+        if doubling and all(
+            np.allclose(new, old, rtol=_SETTLED, atol=0) for new, old in zip(grown, before, strict=True)
+        ):
+            break
+        whole = _used_at_rest(checker, grown, np.ones(len(grown)))
+        if whole is None:
+            continue
+        used = _used_at_rest(checker, grown, _best_shares(whole / checker.room))
+        if (
+            used is not None
+            and (used.sum(axis=0) + 4 * EPS * len(used) * np.abs(used).sum(axis=0) <= checker.room).all()
+        ):
+            return Condition(name, True, detail="some states have a plan with no moves")
+    return Condition(name, None, detail="no state was found to have a plan; save the certificate of a step")
+
+
+def _used_at_rest(checker: Checker, grown: Sequence[Array], shares: Array) -> Array | None:
+    """Return what each part takes of each limit under its share of w, or None unless its section maps into itself."""
+    used = []
+    for bounds, part, offsets, share in zip(checker.bounds, checker.parts, grown, shares, strict=True):
+        section = bounds.closed(part.shrinking, share * offsets, share)
+        values = bounds.over(section, np.zeros(len(part.K)), share)
+        if not (bounds.following(values) <= section).all():
+            return None
+        used.append(values[bounds.signals.limits])
+    return np.array(used)
+
+
+def _best_shares(used: Array) -> Array:
+    """Split the disturbance so that the most used limit is used least, by fictitious play. The shares add up to 1."""
+    if len(used) == 1 or not used.size:
+        return np.eye(len(used))[0]
+    alone = used.max(axis=1).argmin()
+    if used[alone].max() < 1:
+        return np.eye(len(used))[alone]
+    counts, losses = np.zeros(len(used)), used.mean(axis=1)
+    for _ in range(_PLAYS):
+        counts[losses.argmin()] += 1
+        losses = losses + used[:, (counts @ used).argmax()]
+    return counts / _PLAYS
 
 
 def refutes(rows: Any, sides: Array, prices: Array, equalities: int, reach: float) -> bool:

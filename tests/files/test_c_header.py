@@ -1,28 +1,13 @@
 import json
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ANGULAR
+from helpers import ANGULAR, in_c
 
 import robustmpc as rm
 
-MAIN = """#include <stdio.h>
-#include "gains.h"
-int main(void) {
-    gains_memory memory;
-    double x[GAINS_STATES], u[GAINS_INPUTS];
-    gains_start(&memory);
-    for (;;) {
-        for (int i = 0; i < GAINS_STATES; i++) if (scanf("%lf", x + i) != 1) return 0;
-        printf("%d", gains_step(&memory, x, u));
-        for (int i = 0; i < GAINS_INPUTS; i++) printf(" %.17g", u[i]);
-        printf("\\n");
-    }
-}
-"""
 ANTENNA = rm.PolytopicSystem(ANGULAR, Bw=[0, 0.01]).labelled(["angle */ oops /*", "speed ??/\n\\"], ["é\x1b[0m"])
 TANKS = rm.PolytopicSystem(
     [([[a, 0, 0], [0.1, 0.8, 0], [0, 0.1, 0.9]], [[1, 0], [0, 0.2], [0, 1]]) for a in (0.7, 0.75)]
@@ -36,22 +21,13 @@ EVERYTHING = {
 TABLES = {
     "plain": (ANTENNA, {}, [1, 0]),
     "ball": (TANKS, {"u_norm": 0.5}, [2, 0, 1]),
+    "ball and rate": (TANKS, {"u_norm": 0.5, "rate_bounds": (-0.2, 0.1)}, [1, 0, 0.5]),
     "rate": (ANTENNA, {"rate_bounds": (-0.5, 0.4)}, [1, 0]),
     "delay": (ANTENNA.delayed(2), {}, [1, 0]),
     "disturbed": (ANTENNA, {"w_bounds": (-1, 2)}, [1, 0]),
     "integrator": (rm.PolytopicSystem([(0.8, 1), (0.85, 1)]), {"offset_free": True, "set_point": [2]}, [0.5]),
     "everything": (TANKS.delayed([1, 2]), EVERYTHING, [0, 0, 0]),
 }
-
-
-def in_c(table, states):
-    rm.export_c(table, "gains.h", overwrite=True)
-    Path("main.c").write_text(MAIN)
-    subprocess.run(["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "main.c", "-o", "main"], check=True)
-    lines = " ".join(map(repr, np.ravel(states).tolist()))
-    printed = subprocess.run(["./main"], input=lines, text=True, capture_output=True, check=True).stdout
-    found = np.array([line.split() for line in printed.splitlines()], float)
-    return found[:, 0], found[:, 1:]
 
 
 @pytest.mark.skipif(shutil.which("cc") is None, reason="there is no C compiler")
@@ -89,3 +65,23 @@ def test_a_saved_memory_must_be_the_one_that_was_proved(cli):
 def test_the_command_writes_a_header_once(cli):
     assert [cli("tabulate angular-positioning --out my-gains.h").code for _ in range(2)] == [0, 2]
     assert "my_gains_step" in Path("my-gains.h").read_text()
+
+
+def test_a_tables_drift_must_be_the_one_that_it_runs_with(cli):
+    mpc = rm.RobustMPC(rm.LinearSystem(1.2, 1, 1), 1, 1, u_bounds=(-1, 1), w_bounds=(-0.1, 0.1))
+    rm.save(mpc.tabulate([[2.0]]), "table.json")
+    data = json.loads(Path("table.json").read_text())
+    data["set_point"]["x"], data["drift"] = [100.0], [-20.0]  # holding 100 would need u = -20
+    data["entries"][0] |= {"state": [100.0], "u": [0.0], "shares": [*data["entries"][0]["shares"], 1e-12]}
+    Path("edited.json").write_text(json.dumps(data))
+    failed = [c["name"] for c in cli("verify edited.json --json").json["conditions"] if not c["holds"]]
+    assert failed == ["drift"]
+
+
+@pytest.mark.parametrize("w_bounds", [None, (-0.125, 0.25)])
+def test_the_comment_gives_the_premise_of_a_zero_error(cli, w_bounds):
+    mpc = rm.RobustMPC(rm.LinearSystem(0.9, 1, 1), 1, 1, u_bounds=(-1, 1), offset_free=True, w_bounds=w_bounds)
+    rm.export_c(mpc.tabulate([[1.0]]), "gains.h")
+    comment = Path("gains.h").read_text()
+    assert ("If nothing disturbs it and the plant is constant" in comment) == (w_bounds is None)
+    assert ("w[0] is within 0.1875" in comment) == (w_bounds is not None)

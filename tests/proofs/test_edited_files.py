@@ -70,3 +70,12 @@ def a_free_move_past_a_norm():
 def test_a_false_claim_is_not_proved(cli, edited, exact):
     Path("edited.json").write_text(json.dumps(edited()))
     assert cli(f"verify edited.json --json {exact}").json["verdict"] in ("violated", "undecided")
+
+
+@pytest.mark.parametrize(("radius", "verdict"), [(0.1, "proved"), (100, "undecided")])
+def test_an_uncertain_tube_with_no_plan_must_bear_its_disturbance(cli, radius, verdict):
+    plant = rm.PolytopicSystem([(a, 1, 1) for a in (0.9, 1.2)])
+    data = content(rm.TubeMPC(plant, 1, 1, 4, w_bounds=(-0.1, 0.1), u_bounds=(-1, 1), x_bounds=(-2, 2)).solve([1]))
+    data["plan"], data["disturbance"]["radii"] = None, [radius]
+    Path("edited.json").write_text(json.dumps(data))
+    assert cli("verify edited.json --json").json["verdict"] == verdict

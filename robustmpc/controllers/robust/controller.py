@@ -18,6 +18,7 @@ from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import feasibility, integrators, specification
 from robustmpc.controllers.robust.centre import centred
 from robustmpc.controllers.robust.core import Core, relaxations
+from robustmpc.controllers.robust.saturation import saturated
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.synthesis import Workspace
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
@@ -321,7 +322,7 @@ class RobustMPC(ReadOnly, Readable):
                     memory = x if step._memory is None else step._memory
                     return Reply(self._action(step, note), memory, (step, point))
         spec, gain = self._core_about(wanted).spec, self._gain_at_rest if previous is None else previous.K
-        u = np.clip(self._form.input(x, specification.saturated(spec, gain, x)), *self.problem.u_bounds)
+        u = saturated(spec, self._form, gain, x)
         return Reply(Action(u, "saturated"), self._form.following(x, u, spec.x_centre), request.carried)
 
     def _action(self, step: Step, note: str) -> Action:

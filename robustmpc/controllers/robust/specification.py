@@ -113,21 +113,6 @@ def problem_of(spec: Specification, form: Form) -> Problem:
     )
 
 
-def saturated(spec: Specification, K: Array, x: Array) -> Array:
-    """Return the gain's input, brought within the limits on the form's input."""
-    u = spec.u_centre + K @ (x - spec.x_centre)
-    for limit in sorted(
-        (limit for limit in spec.limits if limit.signal == "input"), key=lambda limit: not limit.euclidean
-    ):
-        if limit.euclidean:
-            move, radius = u - spec.u_centre, limit.radii(spec.x_centre, spec.u_centre)[0]
-            u = spec.u_centre + move / max(1.0, float(np.linalg.norm(move)) / radius * (1 + 1e-12))
-        else:
-            inputs = limit.C.argmax(axis=1)
-            u[inputs] = np.clip(u[inputs], limit.lower, limit.upper)
-    return u
-
-
 def _require_practical(system: System, lyapunov: Any) -> None:
     """A step's work is about the vertices times the fourth power of the states and inputs."""
     count, order = len(system.vertices), system.n_x + system.n_u

@@ -12,7 +12,8 @@ from lmi.solution import Timing
 from robustmpc.controllers.monitor import Monitor
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust.goals import certify
-from robustmpc.controllers.robust.specification import problem_of, saturated, system_of
+from robustmpc.controllers.robust.saturation import require_plain_limits, saturated
+from robustmpc.controllers.robust.specification import problem_of, system_of
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
 from robustmpc.controllers.running import Action, Reply, Request, Running
 from robustmpc.problem.description import described
@@ -58,6 +59,7 @@ class EllipsoidTable(ReadOnly, Readable):
         self.shapes = self._P * (1 + rounding * np.eye(self._spec.n_x))
         self._checked = False
         self.form = form or Form(system_of(self._spec))
+        require_plain_limits(self._spec, self.form)
         self.problem = problem_of(self._spec, self.form)
         self.rest = self.form.at_rest(np.zeros(self.form.own), self.problem.rest_input)
         self._seal()
@@ -143,7 +145,7 @@ class EllipsoidTable(ReadOnly, Readable):
         try:
             step = self._look_up(x := request.state)
         except InfeasibleError:
-            u = np.clip(self.form.input(x, saturated(self._spec, self._designs[0].K, x)), *self.problem.u_bounds)
+            u = saturated(self._spec, self.form, self._designs[0].K, x)
             return Reply(
                 Action(u, "saturated", note="outside the table"), self.form.following(x, u, self._spec.x_centre)
             )
@@ -162,7 +164,7 @@ class EllipsoidTable(ReadOnly, Readable):
         -------
         Report
         """
-        return table_report(self.certificates, exact)
+        return table_report(self.certificates, self.form.integrated, exact)
 
     @property
     def steady_state(self) -> Array:

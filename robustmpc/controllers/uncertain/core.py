@@ -17,7 +17,6 @@ from robustmpc.controllers.qp.plan import Plan, plan_of
 from robustmpc.controllers.qp.stage import Posing
 from robustmpc.controllers.setting_up import setting_up
 from robustmpc.controllers.uncertain.design import design, model_of
-from robustmpc.controllers.uncertain.directions import closed
 from robustmpc.controllers.uncertain.program import Program
 from robustmpc.problem.definition import Aim
 from robustmpc.proofs.uncertain_tube import Course, UncertainTubeCertificate
@@ -40,7 +39,7 @@ class UncertainTube:
             model, given = model_of(posing, horizon), self._read(gain)
             self.model, self._shapes, parts = design(model, units, given, most_facets, problem.system.n_x)
             self.proof = UncertainTubeCertificate(self.model, tuple(parts))
-            for condition in self.proof.check().conditions:
+            for condition in self.proof.design_conditions():
                 if condition.required and not condition.holds:
                     raise SolverError(f"the tube is undecided, since it failed its check: {condition}; try RobustMPC")
             self._checker, self.centre = self.proof.checker, self.model.centre[: system.n_x]
@@ -106,7 +105,7 @@ class UncertainTube:
             stages = self._checker.sections(index, x, plan)
             reached, settled = [next(stages)[0] for _ in range(len(moves) + 1)][-1], course.share * shape.settled
             last = settled + 1.000001 * ((reached - settled) / shape.shrinking).max(initial=0) * shape.shrinking
-            ended.append(course._replace(last=closed(shape.bounds, shape.shrinking, last, course.share)))
+            ended.append(course._replace(last=shape.bounds.closed(shape.shrinking, last, course.share)))
         return ended
 
     def _solved(self, x: Array, deadline: Deadline, *, again: bool = False) -> Iterator[list[Course]]:

@@ -133,17 +133,6 @@ def _shape(K: Array, bounds: Bounds) -> Shape | None:
     for _ in range(_MOST_STEPS):
         in_force().enforce()
         settled, before = np.maximum(bounds.held(settled, 1.0), settled), settled
-        if excess(bounds, shrinking, settled - before) <= _SETTLED * max(settled.max(), _SPARE):
+        if bounds.excess(shrinking, settled - before) <= _SETTLED * max(settled.max(), _SPARE):
             break
-    return Shape(K, bounds, shrinking, closed(bounds, shrinking, settled, 1.0))
-
-
-def excess(bounds: Bounds, shrinking: Array, growth: Array) -> float:
-    """Return the multiple of the shrinking offsets that makes up for a section's growth in one step."""
-    return float((growth / (shrinking - bounds.held(shrinking, 0.0))).max(initial=0))
-
-
-def closed(bounds: Bounds, shrinking: Array, offsets: Array, share: float) -> Array:
-    """Return offsets of at least these that map into themselves."""
-    growth = bounds.held(offsets, share) - offsets + 1e-12 * np.abs(offsets).max() + 1e-290
-    return offsets + excess(bounds, shrinking, growth) * shrinking
+    return Shape(K, bounds, shrinking, bounds.closed(shrinking, settled, 1.0))

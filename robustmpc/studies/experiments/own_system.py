@@ -11,9 +11,10 @@ from lmi.errors import InputError
 from lmi.formulations.data import Specification
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC, default_table, is_tabular
-from robustmpc.controllers.robust.specification import saturated
+from robustmpc.controllers.robust.saturation import saturated
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.controllers.tube.controller import TubeMPC
+from robustmpc.problem.memory import Form
 from robustmpc.proofs.table import difference
 from robustmpc.studies import plots
 from robustmpc.studies.experiments import Experiment
@@ -36,10 +37,11 @@ def _require_same_problem(table: Specification, case: Specification) -> None:
 @dataclass(frozen=True, eq=False)
 class _SaturatedGain:
     spec: Specification
+    form: Form
     K: Array
 
     def __call__(self, _: int, x: Array) -> Array:
-        return saturated(self.spec, self.K, x)
+        return saturated(self.spec, self.form, self.K, x)
 
 
 class Setting(NamedTuple):
@@ -105,7 +107,7 @@ class SystemExperiment(Experiment):
         if controller == "lqr":
             gain = QPMPC(nominal, spec.Q, spec.R, 1, terminal_cost="auto").terminal.gain
             assert gain is not None
-            return _SaturatedGain(spec, gain)
+            return _SaturatedGain(spec, Form(nominal), gain)
         if spec.x_centre.any() or any(limit.name != "u_bounds" for limit in spec.limits):
             raise InputError("controller 'qp' is offered only for cases with no set-point and no limits but u_bounds")
         return QPMPC(nominal, spec.Q, spec.R, self.setting.horizon, u_bounds=mpc.problem.u_bounds, terminal_cost="auto")
