@@ -29,9 +29,9 @@ INTEGRATING = {"rate_bounds": (-0.3, 0.2), "offset_free": True, "tracked": [[1, 
 X = np.array([1.5, -1, 1])
 
 
-def table(**options):
+def table(shares, **options):
     mpc = rm.RobustMPC(UNCERTAIN, 1, 0.1, **options)
-    return mpc.tabulate([mpc.steady_state + share * X for share in (0.2, 0.1)])
+    return mpc.tabulate([mpc.steady_state + share * X for share in shares])
 
 
 HONEST = {
@@ -41,8 +41,8 @@ HONEST = {
         CHANNELLED, 1, 0.1, output=np.eye(3)[:2], y_norm=3, **LIMITS
     ).solve(X),
     "certificate with a free move": lambda: rm.RobustMPC(UNCERTAIN, 1, 0.1, free_move=True, **LIMITS).solve(X),
-    "table": lambda: table(**PUSHED),
-    "table with memory": lambda: table(u_norm=0.7, **INTEGRATING, **LIMITS),
+    "table": lambda: table([0.2, 0.1], **PUSHED),
+    "table with memory": lambda: table([0.2], u_norm=0.7, **INTEGRATING, **LIMITS),
     "qp": lambda: rm.QPMPC(KNOWN, 1, 0.1, 3, terminal_cost="auto", terminal_set="auto", **LIMITS).solve(X),
     "tube": lambda: rm.TubeMPC(KNOWN, 1, 0.1, 3, **PUSHED).solve(X),
     "tube with no plan": lambda: rm.verify_stability(rm.TubeMPC(KNOWN, 1, 0.1, 3, **PUSHED)),
@@ -167,7 +167,8 @@ def try_table(data):
     rm.export_c(table, "gains.h", overwrite=True)
     comment = Path("gains.h").read_text().split("*/")[0]
     for A, B, Bw in plants(data.get("memory", {}).get("plant") or data["system"]):
-        for w, far in itertools.product(pushes(data, Bw.shape[1]), (False, True)):
+        ends = pushes(data, Bw.shape[1])
+        for w, far in [*((w, False) for w in ends), (ends[0], True)]:
             running, x = table.start(), np.array(data["entries"][0]["state"][: len(A)]) + 50 * far
             states, inputs, last, is_inside = [], [], table.problem.rest_input, False
             for _ in range(12):

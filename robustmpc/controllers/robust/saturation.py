@@ -65,6 +65,8 @@ def _drawn_back(u: Array, anchor: Array, radius: float) -> Array:
     inside, outside = anchor, u
     for _ in range(HALVINGS):
         middle = (inside + outside) / 2
+        if np.array_equal(middle, inside) or np.array_equal(middle, outside):
+            break
         if middle @ middle <= radius**2 * (1 - INSIDE):
             inside = middle
         else:
