@@ -58,3 +58,31 @@ def root(weight: Array) -> Array:
     values, vectors = np.linalg.eigh(weight / np.outer(scale, scale))
     keep = values > 4 * len(values) * EPS * values[-1]
     return (vectors[:, keep] * np.sqrt(values[keep])).T * scale
+
+
+def factor_of(matrix: Array) -> Array:
+    """Return L such that L·L' is the semidefinite part of a matrix."""
+    try:
+        return np.linalg.cholesky(symmetrised(matrix))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(symmetrised(matrix))
+        return vectors * np.sqrt(np.maximum(values, 0))
+
+
+@lru_cache(64)
+def _packing(order: int) -> tuple[Array, Array, Array]:
+    rows, columns = triangle(order)
+    places = np.empty((order, order), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows * order + columns, places, np.where(rows == columns, 1.0, np.sqrt(2))
+
+
+def packed(matrices: Array) -> Array:
+    """Return the lower triangles of symmetric matrices. With √2 off the diagonal, they keep their inner product."""
+    cells, _, weights = _packing(matrices.shape[-1])
+    return matrices.reshape(*matrices.shape[:-2], -1).take(cells, axis=-1) * weights
+
+
+def unpacked(triangles: Array, order: int) -> Array:
+    _, places, weights = _packing(order)
+    return (triangles / weights).take(places, axis=-1)

@@ -1,15 +1,18 @@
 """Symmetric block matrices, written as on paper: the lower triangle only."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array, symmetrised
 from lmi.errors import InputError
-from lmi.expressions import Expression, Term, as_expression
+from lmi.expressions import Expression, Term, Variable, as_expression, row_hint
+from lmi.formulas import Formula, Known, computed, is_same, sample_of, value_of
 
 #: A diagonal block may differ from its transpose by this much in silence, and by this much with a note.
 _ROUNDING, _PASTED = 1e-10, 1e-6
@@ -20,12 +23,25 @@ class BlockMatrix(Expression):
     """A symmetric expression, constant + Σ (L·V·R' + R·V'·L'). `halves` has one term per summand."""
 
     def __init__(self, constant: Array, halves: Sequence[Term]) -> None:
-        self.halves = tuple(halves)
-        super().__init__(constant, [*halves, *(replace(half, transposed=True) for half in halves)])
+        self.constant, self.halves = constant, tuple(halves)
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:  # type: ignore[override]
+        return (*self.halves, *(half.flipped() for half in self.halves))
 
     @property
     def order(self) -> int:
         return len(self.constant)
+
+    def data(self) -> Iterator[Any]:
+        return Expression(self.constant, self.halves).data()
+
+    def at(self, known: Known) -> "BlockMatrix":
+        return BlockMatrix(value_of(self.constant, known), [half.at(known) for half in self.halves])
+
+    def scaled(self, factor: Any) -> "BlockMatrix":
+        found = Expression(self.constant, self.halves).scaled(factor)
+        return BlockMatrix(found.constant, found.terms)
 
 
 def symmetric(*rows: Sequence[Any]) -> BlockMatrix:
@@ -54,68 +70,129 @@ def symmetric(*rows: Sequence[Any]) -> BlockMatrix:
         if not isinstance(row, list | tuple) or len(row) != i + 1:
             raise InputError(f"block row {i} must be a list of {i + 1} blocks: write the lower triangle only")
     diagonal = [_diagonal_block(row[i], i) for i, row in enumerate(rows)]
-    edges = np.cumsum([0] + [block.shape[0] for block in diagonal])
-    spans = [slice(edges[i], edges[i + 1]) for i in range(len(rows))]
-    constant = np.zeros((edges[-1], edges[-1]))
-    terms: list[Term] = []
-
-    def placed(factor: Array, span: slice) -> Array:
-        tall = np.zeros((edges[-1], factor.shape[1]))
-        tall[span] = factor
-        return tall
-
+    edges = [0, *accumulate(block.order for block in diagonal)]
+    spans, order = [slice(*pair) for pair in pairwise(edges)], edges[-1]
+    constants, terms = [], defaultdict[Variable, list[Term]](list)
     for i, row in enumerate(rows):
         for j, entry in enumerate(row):
             if j < i and np.isscalar(entry) and entry == 0:
                 continue
             block = diagonal[i] if i == j else as_expression(entry)
-            expected = (diagonal[i].shape[0], diagonal[j].shape[0])
-            if block.shape != expected:
-                raise InputError(f"block ({i}, {j}) must have shape {expected}, found {block.shape}")
-            constant[spans[i], spans[j]] = symmetrised(block.constant) if i == j else block.constant
-            constant[spans[j], spans[i]] = constant[spans[i], spans[j]].T
-            halved = i == j and isinstance(block, BlockMatrix)
-            for term in block.halves if halved else block.terms:  # type: ignore[attr-defined]
+            if block.shape != (expected := (diagonal[i].order, diagonal[j].order)):
+                raise InputError(f"block ({i}, {j}) must have shape {expected}, found {block.shape}{row_hint(block)}")
+            constants.append((spans[i], spans[j], block.constant))
+            for term in diagonal[i].halves if i == j else block.terms:
                 first, second = (spans[j], spans[i]) if term.transposed else (spans[i], spans[j])
-                left = placed(term.left / 2 if i == j and not halved else term.left, first)
-                _merge(terms, Term(term.variable, left, placed(term.right, second), picks=term.picks))
-    return BlockMatrix(constant, tuple(terms))
+                left, right = _placed(term.left, first, order), _placed(term.right, second, order)
+                _merge(terms[term.variable], Term(term.variable, left, right, picks=term.picks))
+    return BlockMatrix(_mirrored(constants, order), [term for own in terms.values() for term in own])
 
 
-def _diagonal_block(entry: Any, index: int) -> Expression:
+def _placed(factor: Any, span: slice, order: int) -> Any:
+    if len(factor) == order:
+        return factor
+    if isinstance(factor, Formula):
+        return computed(_placed, factor, span, order)
+    tall = np.zeros((order, factor.shape[1]))
+    tall[span] = factor
+    return tall
+
+
+def _with_block(matrix: Array, rows: slice, columns: slice, block: Array) -> Array:
+    matrix = matrix.copy()
+    matrix[rows, columns], matrix[columns, rows] = block, block.T
+    return matrix
+
+
+def _mirrored(blocks: list[tuple[slice, slice, Any]], order: int) -> Any:
+    """Return the symmetric matrix that has these blocks. Those that wait for a parameter come last."""
+    matrix: Any = np.zeros((order, order))
+    for rows, columns, block in sorted(blocks, key=lambda placed: isinstance(placed[2], Formula)):
+        if block.any():
+            matrix = computed(_with_block, matrix, rows, columns, block)
+    return matrix
+
+
+def _diagonal_block(entry: Any, index: int) -> BlockMatrix:
     block = as_expression(entry)
     if isinstance(block, BlockMatrix):
         return block
     if block.shape[0] != block.shape[1]:
         raise InputError(f"block ({index}, {index}) is on the diagonal and must be square, found {block.shape}")
-    # An affine map that is symmetric at a generic point is symmetric everywhere. Each variable is tried alone, so
-    # that a large one cannot hide the asymmetry of a small one.
-    parts = [block.constant]
-    for variable in {term.variable for term in block.terms}:
-        own = Expression(np.zeros(block.shape), [term for term in block.terms if term.variable is variable])
-        parts.append(own.evaluate({variable: np.sin(np.arange(1.0, variable.size + 1) ** 2)}))
-    for part in parts:
-        # Each entry is judged against its mirror and its diagonal, which no change of units can mislead.
-        own = np.sqrt(np.abs(np.diag(part)))
-        sizes = np.maximum(np.maximum(np.abs(part), np.abs(part.T)), np.outer(own, own))
-        differences = np.where(np.abs(part - part.T) > _NOISE * np.abs(part).max(initial=0), np.abs(part - part.T), 0)
-        shares = differences / np.where(sizes > 0, sizes, 1.0)
-        if (worst := shares.max(initial=0)) > _ROUNDING:
-            i, j = np.unravel_index(shares.argmax(), shares.shape)
-            found = f"block ({index}, {index}) is on the diagonal and is not symmetric"
-            found += f": its entries ({i}, {j}) and ({j}, {i}) differ by {worst:.2g}, relatively"
-            if worst > _PASTED:
-                raise InputError(found)
-            warnings.warn(f"{found}; their mean is used", stacklevel=3)
-    return block
+    halves = [Term(term.variable, term.left / 2, term.right, picks=term.picks) for term in block.terms]
+    if block.shape == (1, 1):
+        return BlockMatrix(block.constant, halves)
+    data = list(block.data())
+    test = partial(_symmetric_constant, [term.with_factors(None, None) for term in block.terms], index)  # type: ignore[arg-type]
+    if not any(isinstance(datum, Formula) for datum in data):
+        return BlockMatrix(test(*data), halves)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            test(*map(sample_of, data))
+        except (InputError, UserWarning):  # it may be symmetric at the values that come, as with a weight Q
+            return BlockMatrix(Formula(test, data, sample_of(block.constant)), halves)  # type: ignore[arg-type]
+    return BlockMatrix(computed(symmetrised, block.constant), halves)
+
+
+def _symmetric_constant(terms: list[Term], index: int, constant: Array, *factors: Array) -> Array:
+    """Refuse a block that is not symmetric, given the factors of its terms. Return its constant's symmetric part.
+
+    An affine map that is symmetric at a generic point is symmetric everywhere. Each variable is tried alone, so that a
+    large one cannot hide the asymmetry of a small one.
+    """
+    parts: dict[Variable | None, Any] = {None: constant}
+    for term, left, right in zip(terms, factors[::2], factors[1::2], strict=True):
+        product = term.with_factors(left, right).product({term.variable: _generic(term.variable.size)})
+        parts[term.variable] = parts.get(term.variable, 0.0) + (product.T if term.transposed else product)
+    for part in parts.values():
+        if (differences := np.abs(part - part.T)).any():
+            _require_small(part, differences, index)
+    return symmetrised(constant)
+
+
+@lru_cache(64)
+def _generic(size: int) -> Array:
+    return np.sin(np.arange(1.0, size + 1) ** 2)
+
+
+def _require_small(part: Array, differences: Array, index: int) -> None:
+    """Each entry is judged against its mirror and its diagonal, which no change of units can mislead."""
+    sizes = np.abs(part)
+    differences[differences <= _NOISE * sizes.max()] = 0
+    if not differences.any():
+        return
+    own = np.sqrt(np.diag(sizes))
+    sizes = np.maximum(np.maximum(sizes, sizes.T), np.outer(own, own))
+    shares = differences / np.where(sizes > 0, sizes, 1.0)
+    if (worst := shares.max()) > _ROUNDING:
+        i, j = np.unravel_index(shares.argmax(), shares.shape)
+        found = f"block ({index}, {index}) is on the diagonal and is not symmetric"
+        found += f": its entries ({i}, {j}) and ({j}, {i}) differ by {worst:.2g}, relatively"
+        if worst > _PASTED:
+            raise InputError(found)
+        warnings.warn(f"{found}; their mean is used", stacklevel=5)
 
 
 def _merge(terms: list[Term], new: Term) -> None:
-    """Add a term, into one that shares its right factor if there is one: the solver's work is per pair of terms."""
+    """Add a term to its variable's, into one that shares its right factor: the solver's work is per pair of terms."""
     if new.variable.size == 0 or not (new.left.any() and new.right.any()):
         return
+    if new.picks is not None:
+        terms.append(_without_empty_columns(new))
+        return
     for k, old in enumerate(terms):
-        if old.variable is new.variable and new.picks is None and np.array_equal(old.right, new.right):
-            terms[k] = Term(old.variable, old.left + new.left, old.right)
+        if is_same(old.right, new.right):
+            terms[k] = old.with_factors(old.left + new.left, old.right)
             return
     terms.append(new)
+
+
+def _without_empty_columns(term: Term) -> Term:
+    assert term.picks is not None
+    if len(term.picks) == 1 or isinstance(term.left, Formula) or isinstance(term.right, Formula):
+        return term
+    live = term.left.any(axis=0) & term.right.any(axis=0)
+    if live.all() or not live.any():
+        return term
+    return Term(term.variable, term.left[:, live], term.right[:, live], picks=term.picks[live])

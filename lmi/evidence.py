@@ -4,6 +4,7 @@ A point's tolerance is capped by the sizes of the data, and a dual point has non
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from lmi.residuals import REACH, Room
 POINT_TOLERANCE = 1e-11
 #: Those terms grow with the point, so it may never miss by more than this share of its size in the data.
 POINT_CEILING = 1e-8
+#: A conflict must exceed this share of its terms, or else a point's own tolerance would cover it.
+CONFLICT = 10 * POINT_TOLERANCE
 #: A dual point whose equations miss by more than this share of their terms is not worth judging.
 _HOPELESS = 1e-9
 #: A dual point with no interior may have no exact form. One that speaks of unknowns up to this multiple will then do.
@@ -29,12 +32,13 @@ Number = Callable[[Array], Any]
 
 def evaluate(problem: Problem, matrix: Expression, point: Array, number: Number, *, constant: bool = True) -> Any:
     """Return a matrix at a point, with every datum passed through `number` before any arithmetic."""
-    total, entries = number(matrix.constant * constant), problem.split(point)
+    total = number(matrix.constant if constant else np.zeros(matrix.shape))
     for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
-        if not (own := entries[term.variable]).any():
+        if not (own := point[problem.slices[term.variable]]).any():
             continue
-        value = term.variable.matrix(own) if term.picks is None else np.diag(own[term.picks])
-        part = number(term.left) @ number(value) @ number(term.right).T
+        left = number(term.left)
+        weighted = left @ number(term.variable.matrix(own)) if term.picks is None else left * number(own[term.picks])
+        part = weighted @ number(term.right).T
         total = total + (part + part.T if isinstance(matrix, BlockMatrix) else part.T if term.transposed else part)
     return total
 
@@ -128,6 +132,17 @@ class Dual(NamedTuple):
     factors: Sequence[Exact]
     prices: Sequence[Exact]
 
+    def rounded_factors(self) -> list[Array]:
+        return [L.rounded() for L in self.factors]
+
+
+class Refutation(Enum):
+    """Which points a dual point rules out. A qualified one speaks of those within `OUT_OF_REACH`."""
+
+    NONE = auto()
+    QUALIFIED = auto()
+    WHOLE = auto()
+
 
 class Balance(NamedTuple):
     """Every feasible y has (cost - residual)·y ≥ bound. `size` has the terms of each entry of the residual."""
@@ -148,46 +163,74 @@ def balance(problem: Problem, dual: Dual, cost: Array, *, exact: bool = True) ->
 
     The terms of a dual matrix's entry count as √(Zᵢᵢ·Zⱼⱼ).
     """
-    factors, prices = ([part.rounded() for part in parts] for parts in dual)
+    factors, prices = dual.rounded_factors(), [price.rounded() for price in dual.prices]
     lengths = [np.linalg.norm(L, axis=1, keepdims=True) for L in factors]
-    slope_size, bound_size = _slope(problem, lengths, [np.abs(price) for price in prices], np.abs)
+    slope_size, bound_size = slope(problem, lengths, [np.abs(price) for price in prices], np.abs)
     size = slope_size + np.abs(cost)
     if exact:
-        slope, constant = _slope(problem, dual.factors, dual.prices, Exact.of)
-        return Balance((-slope + cost).rounded(), size, -float(constant.rounded()), float(bound_size))
-    slope, constant = _slope(problem, factors, prices, np.asarray)
-    rounding = EPS * (4 * max(map(len, factors)) + len(factors) + 64)
+        residual, constant = exact_residual(problem, dual, cost)
+        return Balance(residual.rounded(), size, -float(constant.rounded()), float(bound_size))
+    gradient, constant = slope(problem, factors, prices, np.asarray)
+    rounding = EPS * (4 * max(map(len, factors)) + sum(len(F.terms) for F in _constraints(problem)) + 64)
     return Balance(
-        np.abs(cost - slope) + rounding * size, size, -float(constant + rounding * bound_size), float(bound_size)
+        np.abs(cost - gradient) + rounding * size, size, -float(constant + rounding * bound_size), float(bound_size)
     )
 
 
-def _slope(problem: Problem, factors: Sequence[Any], prices: Sequence[Any], number: Number) -> tuple[Any, Any]:
+def _constraints(problem: Problem) -> list[Expression]:
+    return [*problem.inequalities.values(), *problem.equalities.values()]
+
+
+def exact_residual(problem: Problem, dual: Dual, cost: Array) -> tuple[Exact, Exact]:
+    """Return what a dual point misses of its equations, and minus its objective."""
+    gradient, constant = slope(problem, dual.factors, dual.prices, Exact.of)
+    return -gradient + cost, constant
+
+
+def slope(problem: Problem, factors: Sequence[Any], prices: Sequence[Any], number: Number) -> tuple[Any, Any]:
     """Return the gradient and the constant of Σ trace(L·L'·F(y)) + Σ price·equality(y)."""
-    constant, parts = number(np.zeros(())), []
-    for matrix, L in zip(problem.inequalities.values(), factors, strict=True):
-        constant = constant + ((number(matrix.constant) @ L) * L).sum()
-        parts += [(t, 2.0 * ((number(t.left).T @ L) @ (number(t.right).T @ L).T)) for t in matrix.halves]
-    for expression, price in zip(problem.equalities.values(), prices, strict=True):
-        constant = constant + (number(expression.constant) * price).sum()
-        parts += [
-            (t, number(t.left).T @ (price.T if t.transposed else price) @ number(t.right)) for t in expression.terms
-        ]
-    gradient = number(np.zeros(problem.size))
-    for term, full in parts:
-        span, own = problem.slices[term.variable], _entries(term, full)
-        place = np.clip(np.arange(problem.size) - span.start, 0, term.variable.size - 1)
-        gradient = gradient + own[place] * (place == np.arange(problem.size) - span.start)
-    return gradient, constant
+    constant, gradients = (
+        number(np.zeros(())),
+        {variable: number(np.zeros(variable.size)) for variable in problem.variables},
+    )
+    duals = [L @ L.T for L in factors]
+    for matrix, multiplier in zip(_constraints(problem), [*duals, *prices], strict=True):
+        constant = constant + (number(matrix.constant) * multiplier).sum()
+        weight = multiplier + multiplier.T if isinstance(matrix, BlockMatrix) else multiplier
+        for term in matrix.halves if isinstance(matrix, BlockMatrix) else matrix.terms:
+            pulled = (weight.T if term.transposed else weight) @ number(term.right)
+            gradients[term.variable] += _entries(term, number(term.left), pulled)
+    parts = list(gradients.values())
+    return Exact.joined(parts) if isinstance(constant, Exact) else np.concatenate(parts), constant
 
 
-def _entries(term: Term, full: Any) -> Any:
-    """Return the gradient in a variable's free entries, from that in the matrix that the term multiplies."""
+def _entries(term: Term, left: Any, pulled: Any) -> Any:
+    """Return the gradient of trace(pulled'·left·V) in the free entries of V."""
     variable = term.variable
     if term.picks is not None:
-        return (term.picks == np.arange(variable.size)[:, None]) @ full[np.diag_indices(len(term.picks))]
+        along = (left * pulled).sum(0)
+        return (
+            along.sum(keepdims=True)
+            if variable.size == 1
+            else (term.picks == np.arange(variable.size)[:, None]) @ along
+        )
     assert isinstance(variable, Matrix | Symmetric)
+    full = left.T @ pulled
     return (full + full.T if isinstance(variable, Symmetric) else full)[variable.pattern]
+
+
+def sensitivity(problem: Problem, dual: Dual, point: Array) -> float:
+    """Return how far a dual point's bound moves, to first order, per relative change in the entries of the data."""
+    total, entries = 0.0, problem.split(point)
+    for matrix, L in zip(problem.inequalities.values(), dual.rounded_factors(), strict=True):
+        total += float(np.abs(L @ L.T * matrix.constant).sum())
+        for term in matrix.halves:
+            own = entries[term.variable]
+            V = term.variable.matrix(own) if term.picks is None else np.diag(own[term.picks])
+            for factor, other in ((term.left, term.right @ V.T), (term.right, term.left @ V)):
+                if not np.isin(np.abs(np.frexp(factor)[0]), (0.0, 0.5)).all():  # powers of 2 were not rounded
+                    total += 2 * float(np.abs(factor * (L @ (L.T @ other))).sum())
+    return total
 
 
 class Judge:
@@ -230,26 +273,25 @@ class Judge:
             )
         return bound, margin_cost, qualified
 
-    def refutes(self, dual: Dual, found: Balance, rows: Sequence[Array], units: Array) -> str | None:
-        """Return a qualification, perhaps empty, if a dual point with no cost rules out every point. Otherwise None.
+    def refutes(self, dual: Dual, found: Balance, rows: Sequence[Array], units: Array) -> Refutation:
+        """Judge a dual point for no cost. A conflict that the rounding of the data could make is none.
 
         `rows` and `units` are the sizes that the inequalities' rows and the unknowns have in the data.
         """
         problem = self._problem
-        # A conflict that a point's own tolerance would cover is none.
-        conflict = found.bound - 10 * POINT_TOLERANCE * found.bound_size
+        conflict, affordable = found.bound - CONFLICT * found.bound_size, 1.0
         if found.bound_size == 0:  # no constant takes part, so 0 would be a sum of positive terms
-            strict = [name in problem.strict for name in problem.inequalities]
-            squares = [np.square(L.rounded() * own[:, None]).sum() for L, own in zip(dual.factors, rows, strict=True)]
-            conflict = float(np.dot(strict, squares))
-        if not conflict > 0:
-            return None
+            named = zip(problem.inequalities, dual.rounded_factors(), rows, strict=True)
+            conflict = sum(float(np.square(L * own[:, None]).sum()) for name, L, own in named if name in problem.strict)
+            affordable = 1e-10
+        if not conflict > EPS * found.size @ units:
+            return Refutation.NONE
         charge = self._charge(dual, found, conflict / 2)
-        if charge == 0 or charge < conflict * (1 if found.bound_size else 1e-10):
-            return ""
+        if charge == 0 or charge < conflict * affordable:
+            return Refutation.WHOLE
         if OUT_OF_REACH * np.abs(found.residual) @ units < conflict:
-            return QUALIFICATION
-        return None
+            return Refutation.QUALIFIED
+        return Refutation.NONE
 
 
 def is_unbounded_along(problem: Problem, parts: Sequence[Array]) -> bool:

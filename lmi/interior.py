@@ -6,6 +6,8 @@ is at least cost·y - trace(S) - s·‖S‖.
 
 Such a W exists if, for some square T, the least singular value of T·J is at least |T·r|/s. The T that makes T·J
 orthonormal lets floats show that, however unequal the dual matrices' eigenvalues are.
+
+The price of an equality is one more entry of W, times a large weight. It has no sign to keep.
 """
 
 from collections.abc import Sequence
@@ -19,6 +21,7 @@ from lmi.expressions import Term
 from lmi.problem import Problem, coefficients_of
 
 _MOST_ENTRIES = 2e7  # of J
+_PRICE_ROOM = 1e3
 #: With no number above the first, all that underflow can take from a sum is far below the second.
 _LARGEST, _UNDERFLOW = 1e30, 1e-120
 
@@ -38,7 +41,7 @@ def lower_bound(problem: Problem, factors: Sequence[Array], point: Array) -> flo
     """Return a number that the objective is never below, or -inf. It is close only if `point` is near the optimum."""
     if not (applies(problem) and _is_tame(problem, factors, point)):
         return -np.inf
-    turned = _turned(problem, factors)
+    turned = _with_equalities(problem, _turned(problem, factors), point)
     rounding = EPS * (problem.size + turned.rows.shape[1] + 8)
     change = _least_change(turned.rows[1:], problem.cost - turned.traces[1:], turned.doubt[1:])
     if not change < 1:
@@ -52,18 +55,18 @@ def lower_bound(problem: Problem, factors: Sequence[Array], point: Array) -> flo
 
 
 def applies(problem: Problem) -> bool:
-    """Return whether a problem is small enough, and has inequalities alone."""
+    """Return whether a problem is small enough, and has a linear objective and no margin."""
     entries = sum(matrix.order * (matrix.order + 1) // 2 for matrix in problem.inequalities.values())
-    plain = not (problem.equalities or problem.weights or problem.margin)
-    return plain and problem.size <= entries <= _MOST_ENTRIES / problem.size
+    entries += sum(matrix.constant.size for matrix in problem.equalities.values())
+    return not (problem.weights or problem.margin) and problem.size <= entries <= _MOST_ENTRIES / problem.size
 
 
 def _is_tame(problem: Problem, factors: Sequence[Array], point: Array) -> bool:
     if any(L.shape[0] != L.shape[1] for L in factors):
         return False
     numbers = [point, problem.cost, *factors]
-    for matrix in problem.inequalities.values():
-        numbers += [matrix.constant, *(factor for term in matrix.halves for factor in (term.left, term.right))]
+    for matrix in (*problem.inequalities.values(), *problem.equalities.values()):
+        numbers += matrix.data()
     return bool(np.abs(np.concatenate(numbers, axis=None)).max() < _LARGEST)
 
 
@@ -89,6 +92,29 @@ def _turned(problem: Problem, factors: Sequence[Array]) -> _Turned:
         sizes[1:] += 2 * coefficients_of(problem, bounds, (1, 1))[:, 0, 0]
         depth = max(depth, len(factors) + 8 + 2 * len(L) + L.shape[1] + _most_summands(matrix.halves))
     return _Turned(np.hstack(parts), traces, EPS * depth * sizes + _UNDERFLOW)
+
+
+def _with_equalities(problem: Problem, turned: _Turned, point: Array) -> _Turned:
+    """Each entry of an equality gets a weight at which a price of 1 would outweigh the objective."""
+    columns, doubt = [turned.rows], turned.doubt
+    objective = min(np.abs(problem.cost) @ np.abs(point) + abs(turned.traces[0]), _LARGEST)
+    for matrix in problem.equalities.values():
+        absolute = [term.with_factors(np.abs(term.left), np.abs(term.right)) for term in matrix.terms]
+        values, sizes = (
+            np.concatenate([constant[None], coefficients_of(problem, terms, matrix.shape)]).reshape(
+                1 + problem.size, -1
+            )
+            for constant, terms in ((matrix.constant, matrix.terms), (np.abs(matrix.constant), absolute))
+        )
+        at_point = np.abs(np.append(1.0, point)) @ sizes
+        weights = (
+            _PRICE_ROOM
+            * objective
+            / np.maximum(at_point, 1e-9 * sizes[1:].max(axis=0) * np.abs(point).max() + 1 / _LARGEST)
+        )
+        columns.append(values * weights)
+        doubt = doubt + EPS * (_most_summands(matrix.terms) + 4) * _norms(sizes * weights)
+    return _Turned(np.hstack(columns), turned.traces, doubt)
 
 
 def _most_summands(terms: Sequence[Term]) -> int:

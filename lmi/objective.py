@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from lmi.arrays import Array
 from lmi.blocks import BlockMatrix, symmetric
 from lmi.errors import InputError
 from lmi.expressions import Expression, Unordered, as_expression
+from lmi.formulas import computed
 
 
 def trace(matrix: Expression) -> Expression:
@@ -18,8 +20,18 @@ def trace(matrix: Expression) -> Expression:
     matrix = as_expression(matrix)
     if matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"a trace needs a square matrix, found {matrix.shape}")
-    rows = np.eye(matrix.shape[0])[:, None, :]
-    return sum((row @ matrix @ row.T for row in rows), as_expression(0.0))
+    terms = []
+    for term in matrix.terms:
+        if term.picks is None:
+            terms += [term.with_factors(term.left[k : k + 1], term.right[k : k + 1]) for k in range(len(term.left))]
+        else:
+            ones = np.ones((1, len(term.left)))
+            terms.append(term.with_factors(ones @ (term.left * term.right), np.ones((1, len(term.picks)))))
+    return Expression(computed(_trace, matrix.constant), terms)
+
+
+def _trace(matrix: Array) -> Array:
+    return np.trace(matrix).reshape(1, 1)
 
 
 class Objective(Unordered):

@@ -133,11 +133,18 @@ def stacked(parts: list[Precise]) -> Precise:
     return Precise(arb_mat(sum(part.shape[0] for part in parts), parts[0].shape[1], entries), parts[0].bits)
 
 
+def entries_of(matrix: Precise) -> Array:
+    """Return the entries as an array of objects, which can be indexed."""
+    return np.fromiter(matrix.entries.entries(), object).reshape(matrix.shape)
+
+
+def from_entries(entries: Array, bits: int) -> Precise:
+    return Precise(arb_mat(len(entries), entries.shape[1], entries.ravel().tolist()), bits)
+
+
 def rearranged(matrix: Precise, arrange: Callable[[Array], Array]) -> Precise:
-    """Return the matrix that a function makes of the flat array of its entries."""
-    entries = np.fromiter(matrix.entries.entries(), object)
-    arranged = arrange(entries)
-    return Precise(arb_mat(len(arranged), arranged.shape[1], arranged.ravel().tolist()), matrix.bits)
+    """Return the matrix that a function makes of the array of its entries."""
+    return from_entries(arrange(entries_of(matrix)), matrix.bits)
 
 
 def whitening(gram: Precise, floor: float) -> Precise:

@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lmi.arrays import Array, symmetrised
+from lmi.arrays import Array, factor_of
+from lmi.deadline import Deadline
 from lmi.errors import InputError, SolverError, unknown
 from lmi.evidence import evaluate
 from lmi.problem import Problem
 from lmi.solution import Claim, Timing
 from lmi.solvers import compiled
-from lmi.solvers.dense import CompiledDense, DenseProgram
+from lmi.solvers.cholesky import SLOW_ORDER
+from lmi.solvers.dense import DenseProgram
+from lmi.solvers.engine import Engine
 from lmi.solvers.factored import FactoredProgram
-from lmi.solvers.flat import Answer, Flat, flatten
+from lmi.solvers.flat import Answer, Flat, flatten, polished
 from lmi.solvers.isolation import Worker
-from lmi.solvers.path import Stop, follow
+from lmi.solvers.layout import Layout
+from lmi.solvers.path import Stop, claim_of, follow
 from lmi.solvers.rewriting import with_linear_objective
 from lmi.solvers.threads import one_thread
 
@@ -29,8 +33,8 @@ SOLVERS = ("structured", *_ADAPTERS)
 MEMORY_LIMIT = 4e9
 #: Clarabel is too slow and too large to stand in for the structured solver above this many unknowns.
 FALLBACK_LIMIT = 1000
-#: Up to this many operations per iteration, explicit coefficients are the first choice. They are the more accurate.
-_DENSE_WORK = 3e8
+#: Explicit coefficients are used up to this many operations per iteration, or the second where accuracy is wanted.
+_DENSE_WORK, _PRECISE_DENSE_WORK = 3e8, 9e9
 
 
 class Settings(NamedTuple):
@@ -43,8 +47,13 @@ class Settings(NamedTuple):
     feasibility: bool = False
     #: Spend more on accuracy.
     precise: bool = False
-    #: How often the start may be raised. That saves iterations, but can leave the point far out.
-    lifts: int = 0
+    #: Prefer explicit coefficients to the engine, if the problem is small. They are slower, and more accurate.
+    explicit: bool = False
+
+    def margins(self, problem: Problem) -> list[Array]:
+        """Return the diagonal that each inequality must exceed, in the problem's own units."""
+        parts = zip(problem.inequalities, self.shifts, self.rows, strict=True)
+        return [problem.shift(name) + shift * rows**2 for name, shift, rows in parts]
 
 
 def _adapter(solver: str) -> Any:
@@ -111,41 +120,52 @@ def run(problem: Problem, solver: str, settings: Settings) -> Claim:
     with np.errstate(all="ignore"):
         if solver != "structured":
             return _run_other(problem, solver, settings)
-        work = sum(order**2 for order in orders) * float(problem.size) ** 2
         with one_thread():
-            return _run_structured(
-                problem, settings, kind == "dense" or work < _DENSE_WORK * (30 if settings.precise else 1)
-            )
+            return _run_structured(problem, settings)
 
 
-def _kernel_serves(problem: Problem) -> bool:
-    stacks = len({matrix.order for matrix in problem.inequalities.values()})
-    return compiled.KERNEL is not None and not problem.weights and stacks <= compiled.MOST_STACKS
+def engine_serves(problem: Problem, deadline: Deadline) -> bool:
+    """The kernel looks at the time only between iterations."""
+    hurried = deadline.left is not None and problem.size >= SLOW_ORDER
+    return compiled.KERNEL is not None and not (problem.weights or problem.equalities or hurried)
 
 
-def _run_structured(problem: Problem, settings: Settings, dense: bool) -> Claim:
-    start, aimed = perf_counter(), not settings.feasibility
-    cost, weights = problem.cost * aimed, [problem.weights.get(name, 0.0) * aimed for name in problem.inequalities]
-    program: DenseProgram | FactoredProgram
+def is_small(problem: Problem, *, precise: bool = False) -> bool:
+    """Return whether explicit coefficients are affordable."""
+    work = sum(matrix.order**2 for matrix in problem.inequalities.values()) * float(problem.size) ** 2
+    return work < (_PRECISE_DENSE_WORK if precise else _DENSE_WORK)
+
+
+def _run_structured(problem: Problem, settings: Settings) -> Claim:
+    start, has_objective = perf_counter(), problem.has_objective and not settings.feasibility
+    cost = problem.cost if has_objective else np.zeros(problem.size)
+    weights = [problem.weights.get(name, 0.0) if has_objective else 0.0 for name in problem.inequalities]
+    stop = settings.stop if has_objective else settings.stop._replace(enough=np.inf)
+    small, serves = is_small(problem, precise=settings.precise), engine_serves(problem, stop.deadline)
     try:
-        if dense:
+        if problem.equalities or (small and (settings.precise or settings.explicit or not serves)):
             flat = flatten(problem, settings.rows, settings.shifts, cost, dense=True)
-            program = CompiledDense(flat, settings.lifts) if _kernel_serves(problem) else DenseProgram(flat, weights)
+            claim = _explicit_claim(problem, flat, weights, stop)
+        elif serves:
+            engine = Engine(Layout(problem))
+            numbers, margins = engine.layout.numbers(cost, {}), np.concatenate(settings.margins(problem))
+            claim = engine.solve(numbers, engine.cold_start(settings.rows), margins, stop).claim()
         else:
-            program = FactoredProgram(problem, settings.rows, settings.shifts, cost, weights, settings.stop.deadline)
+            program = FactoredProgram(problem, settings.rows, settings.margins(problem), cost, weights, stop.deadline)
+            claim = claim_of(program, follow(program, stop))
     except np.linalg.LinAlgError as error:
         return Claim(str(error))
-    built = perf_counter()
-    outcome = follow(program, settings.stop if cost.any() or any(weights) else settings.stop._replace(enough=np.inf))
-    timing = Timing(built - start, perf_counter() - built, factor=program.factor_seconds)
-    direction = outcome.last - outcome.points[0] if outcome.points else None
-    lasting = None
-    if isinstance(program, DenseProgram):
-        direction = program.idle if outcome.status == "optimal" else direction
-        lasting = program.lasting_dual
-    factors = outcome.dual if outcome.dual is not None and outcome.points else outcome.last_dual
-    return Claim(
-        outcome.status, outcome.points or [outcome.last], factors, outcome.iterations, timing, direction, lasting
+    return claim._replace(timing=claim.timing + Timing(build=perf_counter() - start - claim.timing.solve))
+
+
+def _explicit_claim(problem: Problem, flat: Flat, weights: list[float], stop: Stop) -> Claim:
+    program = DenseProgram(flat, weights)
+    claim = claim_of(program, follow(program, stop))
+    return claim._replace(
+        points=[*claim.points, *polished(problem, claim.points[-1:])] if problem.equalities else claim.points,
+        direction=program.idle if claim.status == "optimal" else claim.direction,
+        binding=program.binding_dual,
+        is_on_a_face=flat.is_on_a_face,
     )
 
 
@@ -200,12 +220,3 @@ def _run_on_root(problem: Problem, solver: str, settings: Settings) -> Claim:
     return claim._replace(
         points=[np.concatenate([entries[variable] for variable in problem.variables])], factors=factors
     )
-
-
-def factor_of(matrix: Array) -> Array:
-    """Return L such that L·L' is the semidefinite part of a matrix."""
-    try:
-        return np.linalg.cholesky(symmetrised(matrix))
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(symmetrised(matrix))
-        return vectors * np.sqrt(np.maximum(values, 0))

@@ -1,10 +1,10 @@
 """The size of each row of each inequality, found so that it follows any change of units or of time scale exactly."""
 
-from collections import defaultdict
 from collections.abc import Hashable
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve
 
 from lmi.arrays import Array
@@ -22,7 +22,8 @@ class _Fit:
     def __init__(self) -> None:
         self.count = 1  # scale 0 is fixed at 1
         self._known: dict[Hashable, Array] = {}
-        self._parts: dict[str, list[Array]] = defaultdict(list)
+        self._data: list[tuple[Array, Array, Array, Array]] = []
+        self._signs: list[float] = []
 
     def scales(self, key: Hashable, size: int) -> Array:
         if key not in self._known:
@@ -30,13 +31,15 @@ class _Fit:
         return self._known[key]
 
     def add(self, matrix: Array, rows: Array, columns: Array, shared: Array, sign: float) -> None:
-        i, j = np.nonzero(matrix)
-        self._parts["logarithms"].append(np.log(np.abs(matrix[i, j])))
-        self._parts["scales"].append(np.column_stack([rows[i], columns[j], shared[j]]))
-        self._parts["signs"].append(np.tile([1.0, 1.0, sign], (len(i), 1)))
+        i, j = matrix.nonzero()
+        self._data.append((matrix[i, j], rows[i], columns[j], shared[j]))
+        self._signs.append(sign)
 
     def solve(self) -> Array:
-        logarithms, scales, signs = (np.concatenate(self._parts[key]) for key in ("logarithms", "scales", "signs"))
+        values, *owners = (np.concatenate(part) for part in zip(*self._data, strict=True))
+        logarithms, scales = np.log(np.abs(values)), np.column_stack(owners)
+        signs = np.ones(scales.shape)
+        signs[:, 2] = np.repeat(self._signs, [len(own[0]) for own in self._data])
         signs, weights, found = signs * (scales > 0), np.ones(len(scales)), np.zeros(self.count)
         pairs = (self.count * scales[:, :, None] + scales[:, None, :]).ravel()
         products, misses = (signs[:, :, None] * signs[:, None, :]).reshape(-1, 9), logarithms
@@ -58,7 +61,8 @@ def _solved(cells: Array, summands: Array, right: Array, shared: Array) -> Array
     count, own = len(right), ~shared
     if count <= _DENSE_COUNT:
         dense = np.bincount(cells, summands, count**2).reshape(count, -1)
-        return np.linalg.solve(dense + _RIDGE * np.eye(count), right)
+        dense.flat[:: count + 1] += _RIDGE
+        return lapack.dgesv(dense, right, overwrite_a=True)[2]
     normal = sparse.csr_array((summands, np.divmod(cells, count)), (count, count))
     diagonal, upper = normal.diagonal()[shared] + _RIDGE, normal[own]
     crossed, step = upper[:, shared], np.empty(count)
@@ -71,6 +75,10 @@ def _solved(cells: Array, summands: Array, right: Array, shared: Array) -> Array
 
 def _add_term(fit: _Fit, term: Term, rows: Array, columns: Array) -> None:
     variable = term.variable
+    if term.picks is not None and variable.size == 1:
+        coefficient = term.right @ term.left.T if term.transposed else term.left @ term.right.T
+        fit.add(coefficient, rows, columns, fit.scales(variable, 1).repeat(len(columns)), 1.0)
+        return
     if term.picks is not None:
         left = right = fit.scales(variable, variable.size)[term.picks]
         shared = fit.scales(term, len(left))

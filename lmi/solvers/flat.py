@@ -1,10 +1,11 @@
 """A problem as explicit coefficient matrices: for small problems, for other solvers and for files."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lstsq, qr, solve_triangular
 
 from lmi.arrays import EPS, Array
 from lmi.blocks import BlockMatrix
@@ -12,6 +13,8 @@ from lmi.expressions import Expression, Matrix, Symmetric, Term
 from lmi.problem import Problem, coefficients_of
 
 _SMALL = 100_000
+#: What rounding leaves of a zero, among coefficients of size 1.
+_NULL = 1e-12
 
 
 def _term_coefficients(problem: Problem, term: Term) -> sparse.csr_array:
@@ -69,6 +72,8 @@ class Flat(NamedTuple):
     origin: Array
     basis: Any
     rows: list[Array]
+    #: Whether some inequality is singular at every point, so that it can hold only up to rounding.
+    is_on_a_face: bool = False
 
 
 class Answer(NamedTuple):
@@ -100,7 +105,27 @@ def flatten(problem: Problem, rows: list[Array], shifts: list[float], cost: Arra
         blocks = [sparse.csr_array(block @ basis) for block in blocks]
     else:
         blocks = [block @ basis if problem.equalities else block * basis.diagonal() for block in blocks]
-    return Flat(constants, blocks, basis.T @ cost, origin, basis, rows)
+    flat = Flat(constants, blocks, basis.T @ cost, origin, basis, rows)
+    for k, name in enumerate(problem.inequalities if dense else ()):
+        if name not in problem.strict and (null := _shared_null_space(constants[k], blocks[k])).size:
+            constants[k] = constants[k] + null @ null.T
+            flat = flat._replace(is_on_a_face=True)
+    return flat
+
+
+def _shared_null_space(constant: Array, coefficients: Array) -> Array:
+    """Return the vectors that an inequality maps to 0 at every point, up to rounding.
+
+    They leave it no interior. With their projection added to its constant it has one, and the same solutions.
+    """
+    order = len(constant)
+    matrices = np.vstack([constant.ravel(), coefficients.T])
+    sizes = np.abs(matrices).max(axis=1)
+    matrices = matrices[sizes > _NULL] / np.minimum(sizes[sizes > _NULL, None], 1.0)
+    mixtures = np.sin(np.arange(4 * len(matrices)) ** 2.0 + 1).reshape(4, -1) @ matrices
+    _, strengths, vectors = np.linalg.svd(mixtures.reshape(-1, order), full_matrices=False)
+    null = vectors[strengths <= _NULL * strengths[0]].T
+    return null if np.abs(matrices.reshape(-1, order) @ null).max(initial=0) <= _NULL else null[:, :0]
 
 
 def _solved_equalities(problem: Problem, sizes: Array, dense: bool) -> tuple[Array, Any]:
@@ -123,3 +148,14 @@ def _solved_equalities(problem: Problem, sizes: Array, dense: bool) -> tuple[Arr
         np.vstack([solved, np.eye(problem.size - rank, problem.size - rank + 1, 1)])[np.argsort(order)] / sizes[:, None]
     )
     return whole[:, 0], whole[:, 1:] if dense else sparse.csr_array(whole[:, 1:])
+
+
+def polished(problem: Problem, points: Sequence[Array]) -> list[Array]:
+    """Return points that keep the equalities to the rounding of their own terms. A small entry moves only a little."""
+    (E, e), found = equations(problem), []
+    for point in points:
+        weighted = np.nan_to_num(E * np.abs(point))
+        sizes = np.abs(weighted).sum(axis=1) + ~weighted.any(axis=1)
+        missed = np.nan_to_num((E @ point + e) / sizes)
+        found.append(point - np.abs(point) * lstsq(weighted / sizes[:, None], missed, 1e-10, lapack_driver="gelsy")[0])
+    return found

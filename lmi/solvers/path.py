@@ -8,6 +8,7 @@ tolerance can accept them.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 
 from lmi.arrays import Array
 from lmi.deadline import NEVER, Deadline
+from lmi.solution import Claim, Timing
 
 #: The relative duality gap at which the method stops.
 TOLERANCE = 2e-6
@@ -59,6 +61,7 @@ class Outcome:
     last: Any = None
     last_dual: Any = None
     iterations: int = 0
+    seconds: float = 0.0
 
 
 class Standing(NamedTuple):
@@ -141,17 +144,12 @@ class Cone:
         return change, L @ vectors
 
 
-class Program(ABC):
-    """A problem at its present iterate `y`. Every matrix is in the scaled form of its cone."""
+class Path(ABC):
+    """What `follow` needs of a problem at its present iterate."""
 
-    cones: list[Cone]
-    cost: Array
-    y: Array
-    #: The objective at y = 0.
-    offset = 0.0
     factor_seconds = 0.0
-    #: How often to repeat the corrector, which pays where a solve costs far less than a factorisation.
-    correctors = 1
+    #: The largest weight of a log det in the objective.
+    weight = 0.0
     #: Whether the dual point has been left behind, because keeping it feasible would cost too much.
     inexact = False
     #: The method pauses at this relative gap, if there is one, until the dual point is feasible.
@@ -160,6 +158,41 @@ class Program(ABC):
     least_residual = 1e-24
     #: How many times the usual number of iterations it may take.
     endurance = 1
+
+    @abstractmethod
+    def standing(self, best_bound: float) -> Standing:
+        """A dual point that does not better `best_bound` need not be tried."""
+
+    @abstractmethod
+    def step(self, floor: float) -> tuple[float, float]:
+        """Go from the last standing towards a gap no lower than `floor`. Return the primal and dual step lengths."""
+
+    @abstractmethod
+    def point(self) -> Any:
+        """Return the iterate in the problem's own terms."""
+
+    @abstractmethod
+    def dual(self) -> Any:
+        """Return the dual point."""
+
+    def note_bound(self, proved: float, gap: float) -> None:  # noqa: B027
+        """Learn the relative gaps from the iterate to the best strictly feasible dual point, and to its own."""
+
+
+class Program(Path):
+    """The steps in NumPy, at the iterate `y`. Every matrix is in the scaled form of its cone."""
+
+    cones: list[Cone]
+    cost: Array
+    y: Array
+    #: The objective at y = 0.
+    offset = 0.0
+    #: How often to repeat the corrector, which pays where a solve costs far less than a factorisation.
+    correctors = 1
+
+    @property
+    def weight(self) -> float:  # type: ignore[override]
+        return max(cone.weight for cone in self.cones)
 
     @abstractmethod
     def constants(self) -> list[Array]:
@@ -189,18 +222,10 @@ class Program(ABC):
     def advance(self, dy: Array, changes: list[tuple[Array, Array]]) -> None:
         """Move y, and rescale the data by what each cone's `advance` returned."""
 
-    @abstractmethod
-    def point(self) -> Any:
-        """Return the iterate in the problem's own terms."""
-
-    def note_bound(self, proved: float, gap: float) -> None:  # noqa: B027
-        """Learn the relative gaps from the iterate to the best strictly feasible dual point, and to its own."""
-
     def dual(self) -> list[Array]:
         return [cone.dual_factor() for cone in self.cones]
 
     def standing(self, best_bound: float) -> Standing:
-        """A dual point that does not better `best_bound` need not be tried."""
         cones, Lambdas, constants = self.cones, [cone.Lambda for cone in self.cones], self.constants()
         self._residuals = [C + F - S for C, F, S in zip(constants, self.apply(self.y), Lambdas, strict=True)]
         missed, linear = self.cost - self.adjoint(Lambdas), self.offset + float(self.cost @ self.y)
@@ -210,21 +235,42 @@ class Program(ABC):
         return Standing(linear, value, bound, gap, abs(missed @ self.y), feasible, dual_feasible)
 
     def step(self, floor: float) -> tuple[float, float]:
-        """Go from the last standing towards a gap no lower than `floor`. Return the primal and dual step lengths."""
         return _step(self, self._residuals, floor)
 
 
-def follow(program: Program, stop: Stop) -> Outcome:
+class _Progress:
+    """Counts the iterations since the gap, a residual or an objective last improved by a fifth."""
+
+    def __init__(self, least_residual: float) -> None:
+        self.idle = 0
+        self._least_residual = least_residual
+        self._primal_residual = self._dual_residual = 1.0
+        self._records = [np.inf] * 5
+
+    def note_step(self, primal: float, dual: float) -> None:
+        self._primal_residual = max(self._primal_residual * (1 - primal), self._least_residual)
+        self._dual_residual = max(self._dual_residual * (1 - dual), self._least_residual)
+
+    def note_standing(self, relative_gap: float, value: float, bound: float) -> None:
+        diverging = (1 / max(bound, 1e-300), 1 / max(-value, 1e-300))
+        self.idle += 1
+        for k, measure in enumerate((relative_gap, self._primal_residual, self._dual_residual, *diverging)):
+            if measure < 0.8 * self._records[k]:
+                self.idle = 0
+            self._records[k] = min(self._records[k], measure)
+
+
+def follow(program: Path, stop: Stop) -> Outcome:
     """Follow the central path, and return the best points that were met."""
-    outcome, most = Outcome(), program.endurance * MAX_ITERATIONS
+    start, outcome, progress = perf_counter(), Outcome(), _Progress(program.least_residual)
+    most, least_size = program.endurance * MAX_ITERATIONS, max(stop.smallest, program.weight)
     best_value, best_bound, settled = np.inf, -np.inf, False
-    records, idle, left, weight = [np.inf] * 5, 0, [1.0, 1.0], max(cone.weight for cone in program.cones)
     for outcome.iterations in range(most + 1):
         linear, value, bound, gap, charge, feasible, dual_feasible = program.standing(best_bound)
-        if not all(abs(number) < _FARTHEST for number in (gap, value, bound)):
+        if not abs(gap) + abs(value) + abs(bound) < _FARTHEST:
             outcome.status = "diverged"
             break
-        size = max(abs(linear), stop.smallest, weight)
+        size = max(abs(linear), least_size)
         needed = stop.tolerance * size
         # Once the objective has settled, further steps serve the dual point alone, and stretch the primal one.
         if feasible and value < (best_value - needed if settled else best_value):
@@ -242,20 +288,25 @@ def follow(program: Program, stop: Stop) -> Outcome:
         if bound > stop.cutoff and not outcome.points:
             outcome.status = "cut off"
             break
-        measures = [gap / size, *left, 1 / max(bound, 1e-300), 1 / max(-value, 1e-300)]
-        idle = 0 if any(now < 0.8 * record for now, record in zip(measures, records, strict=True)) else idle + 1
-        records = list(map(min, records, measures))
-        if stop.deadline.passed or idle > _PATIENCE or outcome.iterations == most:
-            outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
-            break
+        progress.note_standing(gap / size, value, bound)
         try:
-            lengths = program.step(FLOOR * max(needed, program.pause * size))
+            if stop.deadline.passed or progress.idle > _PATIENCE or outcome.iterations == most:
+                raise np.linalg.LinAlgError("no further step is worth taking")
+            progress.note_step(*program.step(FLOOR * max(needed, program.pause * size)))
         except np.linalg.LinAlgError:
             outcome.status = "time limit" if stop.deadline.passed else "settled" if settled else "stalled"
             break
-        left = [max(rest * (1 - length), program.least_residual) for rest, length in zip(left, lengths, strict=True)]
     outcome.last, outcome.last_dual = program.point(), program.dual()
+    outcome.seconds = perf_counter() - start
     return outcome
+
+
+def claim_of(program: Path, outcome: Outcome) -> Claim:
+    """With no feasible point, the last dual point is the one that may refute the problem."""
+    direction = outcome.last - outcome.points[0] if outcome.points else None
+    dual = outcome.dual if outcome.dual is not None and outcome.points else outcome.last_dual
+    timing = Timing(solve=outcome.seconds, factor=program.factor_seconds)
+    return Claim(outcome.status, outcome.points or [outcome.last], dual, outcome.iterations, timing, direction)
 
 
 def _inner(first: list[Array], second: list[Array]) -> float:

@@ -11,7 +11,7 @@ from scipy.linalg import lstsq
 
 from lmi.arrays import Array
 from lmi.deadline import Deadline
-from lmi.evidence import Balance, Dual, balance
+from lmi.evidence import Balance, Dual, balance, slope
 from lmi.exact import Exact
 from lmi.problem import Problem
 from lmi.solvers.flat import coefficients, equations
@@ -88,12 +88,14 @@ class Refinement:
             return dual
         # The first fit finds the prices' sizes, and the second judges each equation by its own terms.
         sizes = _safe(np.abs(self._E / _safe(np.abs(self._E).max(axis=1))[:, None]).max(axis=0))
-        found, prices = balance(self._problem, dual, cost), 0 * self._e
+        problem, prices = self._problem, 0 * self._e
+        unpaid = cost - slope(problem, factors, [price.rounded() for price in dual.prices], np.asarray)[0]
         for _ in range(2):
-            prices = prices + _least_step(self._E.T / sizes[:, None], found.residual / sizes, balanced=True)
+            missed = unpaid - prices @ self._E
+            prices = prices + _least_step(self._E.T / sizes[:, None], missed / sizes, balanced=True)
             dual = Dual(dual.factors, self._prices(prices))
-            found = balance(self._problem, dual, cost)
-            sizes = np.where(found.size > 0, np.maximum(found.size, 1e-10 * sizes * (found.size / sizes).max()), sizes)
+            found = balance(problem, dual, cost, exact=False).size
+            sizes = np.where(found > 0, np.maximum(found, 1e-10 * sizes * (found / sizes).max()), sizes)
         return dual
 
     def _refined(self, dual: Dual, cost: Array) -> Iterator[tuple[Dual, Balance]]:

@@ -47,9 +47,10 @@ def write_sdpa(problem: Problem, path: str | os.PathLike[str], *, overwrite: boo
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an lmi.Problem, found {type(problem).__name__}")
-    comments = [
-        f"add {problem.objective.constant[0, 0].item()!r} to the objective"
-    ] * problem.objective.constant.any().item()
+    if problem.formulas:
+        raise InputError("an SDPA file holds numbers alone; write the problem with values in place of its parameters")
+    constant = problem.objective.constant.item()
+    comments = [f"add {constant!r} to the objective"] if constant else []
     if problem.weights:
         comments = ["the objective is minus the geometric mean of the eigenvalues under log det"]
         problem, _ = with_linear_objective(problem)

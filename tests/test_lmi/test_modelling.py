@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from lmi.solvers.schur import Schur
+from lmi.solvers.structure import Block
 
 import lmi
 from lmi import I
 from lmi.arrays import root
 from lmi.solvers.flat import coefficients
-from lmi.solvers.schur import Schur
-from lmi.solvers.structure import Block
 
 X, Y, a = lmi.Symmetric("X", 2), lmi.Matrix("Y", 1, 2), lmi.Scalar("a")
 

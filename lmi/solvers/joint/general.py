@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import lmi
-from lmi.arrays import Array
-from lmi.solvers import factor_of
+from lmi.arrays import Array, factor_of
 from lmi.solvers.joint.problem import JointPoint, JointProblem
 from lmi.solvers.joint.program import row_sizes
 

@@ -22,7 +22,6 @@ typedef struct {
                  int *);
     void (*gemv)(char *, int *, int *, double *, double *, int *, double *, int *, double *, double *, int *);
     void (*syrk)(char *, char *, int *, int *, double *, double *, int *, double *, double *, int *);
-    void (*trmm)(char *, char *, char *, char *, int *, int *, double *, double *, int *, double *, int *);
     void (*trsv)(char *, char *, char *, int *, double *, int *, double *, int *);
     void (*potrf)(char *, int *, double *, int *, int *);
     void (*trtri)(char *, char *, int *, double *, int *, int *);

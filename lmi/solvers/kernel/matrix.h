@@ -129,15 +129,6 @@ static inline void lower_gram(Matrix A, Matrix gram) {
     }
 }
 
-/* A = L·A, where L is lower triangular and neither is flipped. */
-static inline void lower_times(Matrix L, Matrix A) {
-    int order = (int)A.rows, length = (int)A.columns, stride = (int)A.stride;
-    double one = 1;
-    if (order) {
-        blas.trmm("R", "U", "N", "N", &length, &order, &one, L.at, &order, A.at, &stride);
-    }
-}
-
 /* Return diag(factors)·A. */
 static inline Matrix row_scaled(Scratch *scratch, const double *factors, Matrix A) {
     Matrix C = fresh(scratch, A.rows, A.columns);

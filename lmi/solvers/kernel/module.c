@@ -1,7 +1,7 @@
 /* The kernel's binding. Each function checks its arrays, and then works on them without the interpreter's lock. */
-#include "buffers.h"
-#include "explicit.h"
+#include "bound.h"
 #include "iterative.h"
+#include "tables.h"
 
 /* Run Python's signal handlers. One that raises, as that of Ctrl-C does, leaves its exception set. */
 static bool interrupted(void) {
@@ -124,36 +124,83 @@ static PyObject *iterate(Call *call, Program *program, Scratch scratch) {
                                             s.gap, s.charge, (int)s.feasible, (int)s.dual_feasible);
 }
 
-static PyObject *explicit_call(Call *call, PyObject *arguments, Scratch scratch) {
-    Explicit self = {.program = {.apply = explicit_apply,
-                                 .adjoint = explicit_adjoint,
-                                 .solve = explicit_solve,
-                                 .advance = explicit_advance,
-                                 .dual_is_feasible = explicit_dual_is_feasible}};
-    PyObject *cones = NULL, *arrays[5];
+/* With a negative floor, the data and the cost are the problem's own, and are first brought to the iterate. */
+static PyObject *engine_call(Call *call, PyObject *arguments, Scratch scratch) {
+    Engine self = {.program = {.apply = engine_apply,
+                               .adjoint = engine_adjoint,
+                               .solve = engine_solve,
+                               .advance = engine_advance,
+                               .dual_is_feasible = engine_dual_is_feasible}};
+    PyObject *tables = NULL, *arrays[4];
     Program *program = &self.program;
+    Layout *layout = &self.layout;
     Loan *loan = &call->loan;
-    Matrix cost;
-    if (!PyArg_ParseTuple(arguments, "O!OOOOOddi", &PyTuple_Type, &cones, arrays, arrays + 1, arrays + 2, arrays + 3,
-                          arrays + 4, &program->offset, &self.dual_room, &program->correctors) ||
-        !borrow_cones(loan, cones, program, &scratch) || !borrow_matrix(loan, arrays[0], 2, &self.data) ||
-        !borrow_matrix(loan, arrays[1], 2, &self.basis) || !borrow_matrix(loan, arrays[2], 1, &self.z) ||
-        !borrow_matrix(loan, arrays[3], 1, &cost) || !borrow_matrix(loan, arrays[4], 2, &self.factor)) {
+    double *margins = NULL;
+    if (!PyArg_ParseTuple(arguments, "O!OOOO(idd)", &PyTuple_Type, &tables, arrays, arrays + 1, arrays + 2, arrays + 3,
+                          &program->correctors, &self.anchor_gap, &self.smallest) ||
+        !borrow_layout(loan, tables, layout, &scratch) ||
+        !borrow_numbers(loan, arrays[0], layout->data_size, &self.data) ||
+        !borrow_numbers(loan, arrays[1], layout->degree, &margins) ||
+        !borrow_iterate(loan, arrays[2], layout, &self.now) ||
+        !borrow_complement(loan, arrays[3], layout, &self.factor)) {
         return NULL;
     }
-    Index width = 0;
-    for (const Cone *cone = program->cones; cone < program->cones + program->count; cone++) {
-        width += cone->order * (cone->order + 1) / 2;
+    program->cones = records(&scratch, layout->count, sizeof(Cone));
+    double *lam = self.now.lam;
+    for (const Constraint *c = layout->constraints; c < layout->constraints + layout->count; lam += c->order, c++) {
+        program->cones[program->count++] =
+            (Cone){c->order, c->offset, square_at(self.now.drift + c->offset, c->order), lam};
     }
-    if (!fit(self.data.rows == 1 + cost.columns && self.data.columns == width && self.basis.rows == cost.columns &&
-             self.basis.columns == self.z.columns && self.factor.rows == cost.columns &&
-             self.factor.columns == cost.columns)) {
-        return NULL;
-    }
-    program->size = cost.columns;
-    program->cost = cost.at;
+    program->total = layout->total;
+    program->size = layout->unknowns;
+    program->cost = self.now.cost;
+    program->offset = self.now.notes[OFFSET];
     program->y = zeros(&scratch, 1, program->size).at;
+    if (call->floor < 0 && !start_engine(&self, margins, scratch)) {
+        return Py_BuildValue("i(dd)()", 0, 0.0, 0.0);
+    }
     return iterate(call, program, scratch);
+}
+
+/* Return whether the point is strictly inside and, if there is an iterate to take a dual point from, the `Gap`. */
+static PyObject *check_call(Call *call, PyObject *arguments, Scratch scratch) {
+    PyObject *tables = NULL, *arrays[6];
+    Loan *loan = &call->loan;
+    Posed posed = {0};
+    const Layout *layout = &posed.layout;
+    Iterate now = {0};
+    Matrix H = {0};
+    double *y = NULL, unit = 1;
+    if (!PyArg_ParseTuple(arguments, "O!(OOOd)OOOd", &PyTuple_Type, &tables, arrays, arrays + 1, arrays + 2,
+                          &posed.depth, arrays + 3, arrays + 4, arrays + 5, &unit) ||
+        !borrow_layout(loan, tables, &posed.layout, &scratch) ||
+        !borrow_numbers(loan, arrays[0], layout->data_size, &posed.data) ||
+        !borrow_numbers(loan, arrays[1], layout->data_size, &posed.sizes) ||
+        !borrow_numbers(loan, arrays[2], layout->unknowns, &posed.cost) ||
+        !borrow_numbers(loan, arrays[3], layout->unknowns, &y)) {
+        return NULL;
+    }
+    if (arrays[4] != Py_None &&
+        !(borrow_iterate(loan, arrays[4], layout, &now) && borrow_complement(loan, arrays[5], layout, &H))) {
+        return NULL;
+    }
+    call->thread = PyEval_SaveThread();
+    Evaluated F = evaluated(&posed, y, &scratch);
+    bool tame = is_tame(&posed), inside = tame && F.is_inside;
+    Gap gap = {INFINITY, INFINITY};
+    if (tame && now.anchor) {
+        Evidence evidence = {now.anchor, scaled(&scratch, unit, matrix_at(now.dual, 1, layout->total)).at,
+                             now.anchor_bases};
+        for (const Constraint *c = layout->constraints; c < layout->constraints + layout->count; c++) {
+            Matrix N = matrix_at(evidence.N + c->offset, 1, c->order * c->order);
+            Matrix drift = square_at(now.drift + c->offset, c->order);
+            congruences(N, T(drift), scratch);
+        }
+        gap = proved_gap(&posed, F, evidence, H, scratch);
+    }
+    PyEval_RestoreThread(call->thread);
+    call->thread = NULL;
+    return Py_BuildValue("idd", (int)inside, gap.gap, gap.terms);
 }
 
 static bool cones_fit(const Joint *joint) {
@@ -237,9 +284,11 @@ static PyObject *with_scratch(Body *body, PyObject *arguments) {
     return result;
 }
 
-static PyObject *iterate_explicit(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    return with_scratch(explicit_call, arguments);
+static PyObject *iterate_engine(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    return with_scratch(engine_call, arguments);
 }
+
+static PyObject *check(PyObject *Py_UNUSED(module), PyObject *arguments) { return with_scratch(check_call, arguments); }
 
 static PyObject *iterate_iterative(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return with_scratch(iterative_call, arguments);
@@ -259,16 +308,17 @@ static void *routine(const char *module_name, const char *name) {
 
 static PyMethodDef methods[] = {
     {"solve_direct", solve_direct, METH_VARARGS, "Follow the central path of a joint problem to its end."},
-    {"iterate_explicit", iterate_explicit, METH_VARARGS, "Take one step on explicit coefficients."},
+    {"iterate_engine", iterate_engine, METH_VARARGS, "Start on a problem's terms, or take one step."},
+    {"check", check, METH_VARARGS, "Check a point and a dual point on a problem's terms."},
     {"iterate_iterative", iterate_iterative, METH_VARARGS, "Take one step by conjugate gradients."},
     {NULL, NULL, 0, NULL}};
 static PyModuleDef definition = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     /* In the order of `Blas`. */
-    static const char *const names[] = {"ddot",   "dgemm",  "dgemv",  "dsyrk",  "dtrmm", "dtrsv",
+    static const char *const names[] = {"ddot",   "dgemm",  "dgemv",  "dsyrk",  "dtrsv",
                                         "dpotrf", "dtrtri", "dsyevd", "dgeqrf", "dorgqr"};
-    enum { FROM_BLAS = 6, ROUTINES = sizeof names / sizeof *names };
+    enum { FROM_BLAS = 5, ROUTINES = sizeof names / sizeof *names };
     void *found[ROUTINES];
     for (int k = 0; k < ROUTINES; k++) {
         found[k] = routine(k < FROM_BLAS ? "scipy.linalg.cython_blas" : "scipy.linalg.cython_lapack", names[k]);
