@@ -20,6 +20,7 @@ NAMES = (
     "c_header",
     "reliability",
     "own_lmis",
+    "typed_steps",
     "variants",
     "qp",
     "qp_direct",

@@ -25,7 +25,7 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 ROOT = Path(__file__).parents[1]
-CHECKS = [*sorted(ROOT.glob("robustmpc/proofs/*.py")), *sorted(ROOT.glob("lmi/checks/*.py"))]
+CHECKS = [*sorted(ROOT.glob("robustmpc/proofs/*.py"))]
 CHECKS += [ROOT / "lmi" / f"{name}.py" for name in ("exact", "evidence", "interior", "residuals")]
 TESTS = ["tests/proofs", "tests/test_lmi/test_checks.py"]
 #: One mutant's tests may take this many seconds in all.
@@ -198,7 +198,7 @@ def _affordable(tests: list[tuple[float, pytest.Item]]) -> Iterator[pytest.Item]
 
 def main() -> None:
     install()
-    for path in filter(Path.exists, CHECKS):
+    for path in CHECKS:
         importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     runner = Runner(sys.argv[1:])
     for name in ("scipy.optimize", "robustmpc.controllers.tube.controller", "robustmpc.controllers.robust.controller"):

@@ -7,12 +7,13 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
 import robustmpc as rm
 from benchmarks.common import in_turns
+from benchmarks.typed_steps import coupling, sampled
 from lmi.arrays import Array
 from robustmpc.files.output import markdown_text
+from robustmpc.metro import LoopLine
 from robustmpc.timing.problems import loop_controller
 
 
@@ -41,33 +42,32 @@ def _variants(quick: bool) -> list[list[str]]:
     for name, system in plants.items():
         label = f"One P for each of the {len(system.vertices)} vertices of {name} ÷ one for all"
         pairs[label] = (system, {"lyapunov": "per-vertex"}, system)
+    steps = {
+        name: [_first_step(system, **options), _first_step(plain)] for name, (system, options, plain) in pairs.items()
+    }
+    if not quick:
+        line, x = partial(rm.RobustMPC, LoopLine(16, 12).system(), 0.1, 0.1, u_bounds=(-20, 25)), np.linspace(2, 7, 16)
+        name = "The first step under w_bounds on the loop line at (16, 12) ÷ a plain one"
+        steps[name] = [partial(mpc.solve, x) for mpc in (line(w_bounds=(2, 7)), line())]
     rows = []
-    for name, (system, options, plain) in pairs.items():
-        own, other = in_turns([_first_step(system, **options), _first_step(plain)], 1 if quick else 9, seconds=5)
+    for name, ways in steps.items():
+        own, other = in_turns(ways, 1 if quick else 9, seconds=5)
         rows.append([name, f"{1e3 * own:.3g}", f"{own / other:.1f}"])
     return rows
 
 
-def _coupling(count: int) -> Array:
-    return 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
-
-
-def _sampled(A: Array, B: Array, dt: float) -> list[Array]:
-    return np.hsplit(expm(dt * np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))))[: len(A)], [len(A)])
-
-
 def _rod() -> rm.RobustMPC:
     """A copper rod of 1 m, in 12 cells and sampled every 10 s, which is heated at one end. Its diffusivity is ±10%."""
-    A, B = -1.1e-4 * 12**2 * _coupling(12), 0.01 * np.eye(12, 1)
-    system = rm.PolytopicSystem([_sampled(share * A, B, 10) for share in (0.9, 1.1)])
+    A, B = -1.1e-4 * 12**2 * coupling(12), 0.01 * np.eye(12, 1)
+    system = rm.PolytopicSystem([sampled(share * A, B, 10) for share in (0.9, 1.1)])
     return rm.RobustMPC(system, 1, 0.1, u_bounds=(-20, 20))
 
 
 def _masses() -> rm.RobustMPC:
     """Six masses, sampled at 10 Hz, with a force on every other. The springs are ±5%."""
-    springs, B = _coupling(6), np.eye(12)[:, 6::2]
+    springs, B = coupling(6), np.eye(12)[:, 6::2]
     plants = [np.block([[0 * springs, np.eye(6)], [-share * springs, -0.1 * springs]]) for share in (0.95, 1.05)]
-    return rm.RobustMPC(rm.PolytopicSystem([_sampled(A, B, 0.1) for A in plants]), 1, 1, u_bounds=(-1, 1))
+    return rm.RobustMPC(rm.PolytopicSystem([sampled(A, B, 0.1) for A in plants]), 1, 1, u_bounds=(-1, 1))
 
 
 def _following(name: str, mpc: rm.RobustMPC, x: Array, noise: float, steps: int) -> list[str]:

@@ -207,5 +207,10 @@ class Search:
         return optimum_may_be_zero and gap <= ZERO_GAP * self.objective_size
 
     @property
+    def has_relative_gap(self) -> bool:
+        """Whether the gap is closed without taking the optimum for 0."""
+        return self.best is not None and self.gap <= GAP_TARGET * self._size_of(self.best)
+
+    @property
     def is_closed(self) -> bool:
         return self.is_within(GAP_TARGET) and not self.bound.qualified

@@ -27,6 +27,8 @@ from lmi.stages import run_stages
 
 #: How often a cold start may be raised. That saves iterations, but can leave the point far out.
 _RESTARTS = 5
+#: How often the end of a cold solve may be repeated.
+_REPEATS = 2
 #: The engine stops for the check of a dual ray once its dual objective is this many times its first scale.
 _CUTOFF = 1e12
 
@@ -91,17 +93,22 @@ class Prepared:
         return _solution(problem, search, self._solver, parameters)
 
     def _run_engine(self, search: Search, known: Known, warm: bool) -> None:
-        """Try a warm start, a cold one, and the end of that again. A long solve drifts from the data by rounding."""
+        """Try a warm start, a cold one, and the end of that again.
+
+        A long solve drifts from the data by rounding, and one whose optimum is far below its scale stops short.
+        """
         assert self._engine is not None
         problem, engine, last = search.problem, self._engine, self._warm_start
         numbers = engine.layout.numbers(problem.cost, known)
         if warm and last is not None:
             self._follow(search, numbers, engine.warm_start(last.anchor), last.margins)
-        if search.is_closed:
+        if search.has_relative_gap:
             return
         margins = np.concatenate(Settings(search.rows, search.shifts(0.0)).margins(problem))
         path = self._follow(search, numbers, engine.cold_start(search.rows), margins)
-        if not search.is_closed and path is not None and path.outcome.status == "optimal":
+        for _ in range(_REPEATS):
+            if search.has_relative_gap or path is None or path.outcome.status != "optimal":
+                break
             path = self._follow(search, numbers, engine.warm_start(path.anchor), margins) or path
         if not search.is_closed and path is not None:
             with search.checking():
@@ -119,7 +126,7 @@ class Prepared:
         start = perf_counter()
         _take_checked(search, self._engine, path)
         search.timing += Timing(0.0, path.outcome.seconds, perf_counter() - start, path.factor_seconds)
-        if search.is_closed:
+        if search.has_relative_gap:
             self._warm_start = _WarmStart(path.anchor, margins)
         return path
 

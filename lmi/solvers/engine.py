@@ -16,7 +16,7 @@ from lmi.solvers.path import FIRST_DUAL, FIRST_SLACK, Outcome, Path, Standing, S
 from lmi.solvers.threads import factorisation_threads
 
 #: The anchor is the last iterate whose gap is above this share of the objective, or of the second if that is more.
-_ANCHOR_GAP, _SMALLEST_OBJECTIVE = 1e-3, 1e-6
+_ANCHOR_GAP, _SMALLEST_OBJECTIVE = 1e-2, 1e-6
 #: The corrector is taken twice, and from this many unknowns on three times.
 _MANY_UNKNOWNS = 150
 #: After a step shorter than the first, at a relative gap above the second, both matrices grow by the third.

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from lmi.solvers.schur import Schur
-from lmi.solvers.structure import Block
 
 import lmi
 from lmi import I
 from lmi.arrays import root
-from lmi.solvers.flat import coefficients
 
 X, Y, a = lmi.Symmetric("X", 2), lmi.Matrix("Y", 1, 2), lmi.Scalar("a")
 
@@ -24,6 +21,16 @@ X, Y, a = lmi.Symmetric("X", 2), lmi.Matrix("Y", 1, 2), lmi.Scalar("a")
         (lambda: lmi.symmetric([X + np.array([[0, 1e-6], [0, 0]])]), "not symmetric"),
         (lambda: lmi.symmetric([1e12 * X + lmi.Matrix("G", 2, 2)]), "not symmetric"),
         (lambda: X - 1e-6, r"\* I\(n\)"),
+        (lambda: lmi.symmetric([X], [Y[0], a]), r"Y\[0, :\] is that row"),
+        (lambda: np.ones((2, 2)) @ Y[0].T, r"Y\[0, :\] is that row"),
+        (lambda: lmi.Diagonal("d", 0), "at least one row"),
+        (lambda: lmi.Matrix("G", 2.5, 1), "whole numbers"),
+        (lambda: lmi.block([[X, Y]]), r"block \(0, 1\) must have shape \(2, 2\)"),
+        (lambda: lmi.block([X, X]), "list of rows"),
+        (lambda: lmi.kron(X, X), "not linear"),
+        (lambda: np.concatenate([X, X]), "lmi.block"),
+        (lambda: np.trace(X), "lmi.trace"),
+        (lambda: 1 / a, "only a scalar parameter"),
         (lambda: X @ X, "not linear"),
         (lambda: X * np.ones((2, 2)), "use @"),
         (lambda: X @ np.full((2, 2), np.nan), "finite"),
@@ -53,37 +60,33 @@ def test_the_root_of_a_full_weight_is_not_elementwise():
     assert root(np.ones((3, 3))).shape == (1, 3)
 
 
+M = np.arange(6.0).reshape(2, 3)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (lambda X, Y: lmi.block([[M.T @ X, 0], [Y, Y]]), lambda X, Y: np.block([[M.T @ X, np.zeros((3, 2))], [Y, Y]])),
+        (lambda X, Y: lmi.kron(M, Y), lambda X, Y: np.kron(M, Y)),
+        (lambda X, Y: lmi.kron(Y.T + 1 * X[:, 0], M), lambda X, Y: np.kron(Y.T + X[:, :1], M)),
+        (lambda X, Y: lmi.trace(M.T @ X @ M), lambda X, Y: np.trace(M.T @ X @ M)),
+        (lambda X, Y: np.block([[X, Y.T], [Y @ M]]), None),
+        (lambda X, Y: np.hstack([X, Y.T, M]), None),
+        (lambda X, Y: np.vstack([X, Y]), None),
+        (lambda X, Y: np.kron(M, X), None),
+        (lambda X, Y: np.transpose(Y), None),
+    ],
+)
 @given(st.integers(0, 10**6))
-def test_all_three_forms_of_an_inequality_agree_with_plain_numpy(seed):
+def test_joined_expressions_have_the_values_that_numpy_gives_arrays(ours, theirs, seed):
     rng = np.random.default_rng(seed)
-    n, m = rng.integers(2, 5, 2)
-    S, Z, G, d = (
-        lmi.Symmetric("S", n),
-        lmi.Symmetric("Z", m, hollow=True),
-        lmi.Matrix("G", m, n),
-        lmi.Diagonal("d", [1, m - 1]),
-    )
-    A, B, C, E = rng.normal(size=(n, n)), rng.normal(size=(n, m)), rng.normal(size=(m, n)), rng.normal(size=(m, n))
+    entries = {variable: rng.normal(size=variable.size) for variable in (X, Y)}
+    expected = (theirs or ours)(X.matrix(entries[X]), Y.matrix(entries[Y]))
+    np.testing.assert_allclose(ours(X, Y).evaluate(entries), np.atleast_2d(expected), atol=1e-12)
 
-    def blocks(S, Z, G, d, a):
-        return A @ S @ A.T + B @ G + G.T @ B.T - B @ d @ B.T, C @ S + G @ A + a * E + d @ C, Z + a * I(m) + 2 * I(m)
 
-    top, side, corner = blocks(S, Z, G, d, a)
-    problem = lmi.Problem(positive_semidefinite={"F": lmi.symmetric([top], [side, corner])})
-    F, y = problem.inequalities["F"], rng.normal(size=problem.size)
-    values = [v.matrix(problem.split(y)[v]) for v in (S, Z, G, d, a)]
-    top, side, corner = blocks(*values[:4], values[4].item())
-    expected, block, flat = (
-        np.block([[top, side.T], [side, corner]]),
-        Block(problem, "F"),
-        coefficients(problem, F).toarray(),
-    )
-    np.testing.assert_allclose(F.evaluate(problem.split(y)), expected, atol=1e-10)
-    np.testing.assert_allclose(block.constant + block.apply(block.factors, y), expected, atol=1e-10)
-    np.testing.assert_allclose(F.constant.ravel() + flat @ y, expected.ravel(), atol=1e-10)
-
-    scaling, schur = rng.normal(size=expected.shape), Schur(problem, [block])
-    schur.assemble([scaling.T @ block.factors])
-    W = scaling @ scaling.T
-    np.testing.assert_allclose(np.tril(schur.matrix), np.tril(flat.T @ np.kron(W, W) @ flat), rtol=1e-8, atol=1e-7)
-    np.testing.assert_allclose(block.adjoint(block.factors, W), flat.T @ W.ravel(), atol=1e-9)
+def test_a_diagonal_takes_its_order_or_its_blocks():
+    assert [(own.shape, own.size) for own in (lmi.Diagonal("d", 3), lmi.Diagonal("d", [2, 1]))] == [
+        ((3, 3), 3),
+        ((3, 3), 2),
+    ]

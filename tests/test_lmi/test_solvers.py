@@ -8,9 +8,9 @@ from helpers import angular, needs_csdp
 from scipy.linalg import solve_discrete_lyapunov
 
 import lmi
-from lmi import I, solving
+from lmi import I, stages
 from lmi.solution import Claim
-from lmi.solvers import cvxpy_adapter, path
+from lmi.solvers import compiled, cvxpy_adapter, path
 from lmi.solvers.isolation import Worker, silenced
 
 A = np.array([[0.5, 1.0, 0.0], [0.0, -0.4, 0.3], [0.2, 0.0, 0.1]])
@@ -55,7 +55,8 @@ def test_an_unbounded_problem_is_called_so():
     [Claim("optimal", [np.zeros(1)]), Claim("optimal", [np.full(1, 9.0)], [I(3)]), Claim("infeasible", [], [I(3)])],
 )
 def test_a_status_is_not_evidence(claim, monkeypatch):
-    monkeypatch.setattr(solving, "run", lambda *_: claim)
+    monkeypatch.setattr(compiled, "KERNEL", None)
+    monkeypatch.setattr(stages, "run", lambda *_: claim)
     with pytest.raises(lmi.SolverError, match="undecided"):
         lmi.solve(BANK["eigenvalue"][0])
 

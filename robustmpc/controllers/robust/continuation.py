@@ -29,15 +29,17 @@ def next_step(
     if not prepared(spec).has_room:
         return None, None
 
-    def at(contraction: float, *, persist: bool = False) -> Step | None:
+    def at(contraction: float, warm_start: Array | None = None, *, persist: bool = False) -> Step | None:
         search = Search(workspace, VariantCost(x, spec.x_centre, contraction), deadline)
-        step = search.after(previous).run(solver, persist=persist).step(solver)
+        search.warm_start = search.after(previous).warm_start if warm_start is None else warm_start
+        step = search.run(solver, persist=persist).step(solver)
         return None if step is None else replace(step, _contraction=contraction)
 
     if previous is not None and previous._contraction is not None and previous.gamma == spec.gamma:
         step, search_below = at(previous._contraction), previous._search_below
         if step is not None and _cost_of_the_state(step) < search_below:
-            other = at(best_contraction(workspace, x, deadline, previous._contraction)[0])
+            best, _, warm_start = best_contraction(workspace, x, deadline, previous._contraction)
+            other = at(best, warm_start)
             if other is not None and other.cost_bound < step.cost_bound:
                 step = other
             search_below = _next_search(step)
@@ -46,8 +48,8 @@ def next_step(
             step = held(workspace, previous, x) or step
         if step is not None:
             return replace(step, _search_below=search_below), step._contraction
-    best, seems_feasible = best_contraction(workspace, x, deadline)
-    step = at(best)
+    best, seems_feasible, warm_start = best_contraction(workspace, x, deadline)
+    step = at(best, warm_start)
     for contraction in (best, 0.9 * best, 0.5 * best) if seems_feasible else ():
         step = step or at(contraction, persist=True)
     return None if step is None else replace(step, _search_below=_next_search(step)), best

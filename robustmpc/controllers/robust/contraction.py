@@ -1,10 +1,10 @@
 """The search for λ, in which the invariance under a disturbance is not convex, and the evidence that none will do."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from robustmpc.proofs.problem import prepared
 #: The search steps by this much in log(λ/(1 - λ)), and ends on an interval of the second length.
 _STRIDE, _ACCURACY = 0.7, 0.01
 _MOST_STRIDES = 24
+#: A solve starts from that of another λ within this distance.
+_WARM_DISTANCE = 0.3
 #: It also ends where a further solve promises less than this share of the value.
 _WORTH_A_SOLVE = 2e-5
 #: "Infeasible" may take this many dual points, each for a range of λ.
@@ -43,25 +45,32 @@ def _beats(new: Rank, old: Rank) -> bool:
     return new < (old[0], old[1] * (1 - GUIDING_GAP))
 
 
-def _parabola(*points: tuple[float, float]) -> tuple[float, float]:
-    """Return where the parabola through three points is lowest, and how far that is below the middle one."""
-    (a, left), (b, middle), (c, right) = points
+def _parabola(points: Sequence[tuple[float, float]]) -> tuple[float, float] | None:
+    """Return where the parabola through three points is lowest, and how far that is below the first one."""
+    (best, _), ((a, left), (b, middle), (c, right)) = points[0], sorted(points)
     falling, rising = (middle - left) / (b - a), (right - middle) / (c - b)
     curvature = (rising - falling) / (c - a)
+    if not curvature > 0:
+        return None
     lowest = (a + b) / 2 - falling / (2 * curvature)
-    return lowest, curvature * (lowest - b) ** 2
+    return lowest, curvature * (lowest - best) ** 2
 
 
 def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tuple[float, Rank]:
-    """Walk downhill from a λ until the rank rises, then close in by parabolas, or else by golden sections."""
+    """Walk downhill from a λ until the rank rises. Then close in by parabolas, or else by golden sections (Brent)."""
+    known: dict[float, Rank] = {}
 
-    @cache
     def at(point: float) -> Rank:
-        deadline.enforce()
-        return rank(_from_odds(point))
+        point = round(point, 12)
+        if point not in known:
+            deadline.enforce()
+            known[point] = rank(_from_odds(point))
+        return known[point]
 
     middle = _odds(start)
-    stride = -_STRIDE if _beats(at(middle - _STRIDE), at(middle)) else _STRIDE
+    stride = _STRIDE if at(middle)[0] == 0 and _beats(at(middle + _STRIDE), at(middle)) else -_STRIDE
+    if stride < 0 and not _beats(at(middle - _STRIDE), at(middle)):
+        stride = _STRIDE
     for _ in range(_MOST_STRIDES):
         if not _beats(at(middle + stride), at(middle)):
             break
@@ -70,15 +79,18 @@ def _best(rank: Callable[[float], Rank], start: float, deadline: Deadline) -> tu
     while high - low > _ACCURACY and at(middle)[0] < 2:
         trial = middle + _GOLDEN * (high - middle if high - middle > middle - low else low - middle)
         # A widening near 1 decides whether there is a design at all, so it gets the full search.
-        if at(low)[0] == at(middle)[0] == at(high)[0] == 0 and min(at(low), at(high)) > at(middle):
-            lowest, gain = _parabola(*((point, at(point)[1]) for point in (low, middle, high)))
-            if gain < _WORTH_A_SOLVE * abs(at(middle)[1]) and high - low < 1.9 * _STRIDE:
+        nearest = sorted(known, key=lambda point: abs(point - middle))[:3]
+        if at(low)[0] == at(high)[0] == 0 and all(known[point][0] == 0 for point in nearest):
+            lowest, gain = _parabola([(point, known[point][1]) for point in nearest]) or (np.inf, np.inf)
+            is_worth_a_solve = gain >= _WORTH_A_SOLVE * abs(at(middle)[1])
+            if not is_worth_a_solve and max(nearest) - min(nearest) < 1.9 * _STRIDE:
                 break
-            trial = lowest if gain >= _WORTH_A_SOLVE * abs(at(middle)[1]) else trial
+            if is_worth_a_solve and low + _ACCURACY / 4 < lowest < high - _ACCURACY / 4:
+                trial = lowest
         if _beats(at(trial), at(middle)):
             middle, trial = trial, middle
         low, high = (low, trial) if trial > middle else (trial, high)
-    return _from_odds(middle), at(middle)
+    return _from_odds(round(middle, 12)), at(middle)
 
 
 def _guess(workspace: Workspace) -> float:
@@ -91,18 +103,30 @@ def _widening(workspace: Workspace, deviation: Array, contraction: float, deadli
     return (1, value) if value < np.inf else (2, contraction)
 
 
-def best_contraction(
-    workspace: Workspace, x: Array, deadline: Deadline, near: float | None = None
-) -> tuple[float, bool]:
-    """Return the λ with the least cost bound at a state, or else the nearest one, and if it seems feasible."""
-    centre = workspace.spec.x_centre
+class Contraction(NamedTuple):
+    """A λ, whether it seems to have a design, and an iterate from which the solve for that can start."""
+
+    value: float
+    seems_feasible: bool
+    warm_start: Array | None
+
+
+def best_contraction(workspace: Workspace, x: Array, deadline: Deadline, near: float | None = None) -> Contraction:
+    """Return the λ with the least cost bound at a state, or else the nearest one."""
+    centre, waypoints = workspace.spec.x_centre, dict[float, Array | None]()
 
     def rank(contraction: float) -> Rank:
-        cost = Search(workspace, VariantCost(x, centre, contraction), deadline).objective()
-        return (0, cost) if cost < np.inf else _widening(workspace, x - centre, contraction, deadline)
+        search = Search(workspace, VariantCost(x, centre, contraction), deadline)
+        distances = {other: abs(_odds(other) - _odds(contraction)) for other in waypoints}
+        if min(distances.values(), default=np.inf) < _WARM_DISTANCE:
+            search.warm_start = waypoints[min(distances, key=distances.__getitem__)]
+        if (cost := search.objective()) == np.inf:
+            return _widening(workspace, x - centre, contraction, deadline)
+        waypoints[contraction] = search.warm_start
+        return 0, cost
 
     contraction, (kind, widening) = _best(rank, near or _guess(workspace), deadline)
-    return contraction, kind == 0 or (kind == 1 and widening < 1)
+    return Contraction(contraction, kind == 0 or (kind == 1 and widening < 1), waypoints.get(contraction))
 
 
 def largest_multiple(workspace: Workspace, deviation: Array, deadline: Deadline) -> tuple[float, float] | None:

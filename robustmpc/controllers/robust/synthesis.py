@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from time import perf_counter
 
 import numpy as np
@@ -35,7 +35,6 @@ _REDRAWS = tuple(1 + 37 * k * EPS for k in range(50))
 _OTHER_MARGINS = (1e-8, 1e-8, 3e-7, 1e-5)
 #: The relative accuracy of an unchecked objective that only guides a search.
 GUIDING_GAP = 1e-5
-_MOVES = 2  # how often the coordinates move to the last iterate
 #: A dual objective this far above the nominal cost, with no feasible point yet, suggests that there is none.
 _SUSPECT = 1e6
 
@@ -127,9 +126,12 @@ class Search:
         self._roles = goal.roles(self.spec)
         #: Whether the last solve converged, and whether its design then passed the check.
         self._converged = self._passed = False
-        self._method = Method()
+        self._method, self._solver, self._persist, self._has_made_room = Method(), "structured", True, False
+        #: The formulation of the structured solver's last solve.
+        self._form: Formulation
         self._last: Proposal | None = None
-        self._waypoint: Array | None = None
+        #: An iterate of a nearby problem, from which the first solve starts.
+        self.warm_start: Array | None = None
 
     @property
     def gap(self) -> float:
@@ -142,32 +144,42 @@ class Search:
 
     def after(self, previous: Step | None) -> "Search":
         """Let the first solve start where that of an earlier step passed."""
-        self._waypoint = None if previous is None else previous._waypoint
+        self.warm_start = None if previous is None else previous._waypoint
         return self
 
     def run(self, solver: str = "structured", *, persist: bool = True) -> "Search":
         """Without `persist`, give up at the first sign that there is no design, which is quicker to show directly."""
+        self._solver, self._persist, self._has_made_room = solver, persist, False
         with np.errstate(all="ignore"):
-            if not self._whole and solver == "structured" and self._run_on_few_vertices(persist):
+            if solver == "structured" and not self._whole and self._run_on_few_vertices():
                 return self
-            if solver == "structured":
-                self._run_structured(persist)
-            else:
-                self._run_other(solver, _OTHER_MARGINS, persist)
-            small = persist and self.best is None and can_fall_back(self.workspace.unknowns, self.workspace.orders)
-            if small and solver == "structured":
-                self._run_other("clarabel", _OTHER_MARGINS[:3])
-            if self.best is not None and self.goal.bounded and self.gap > GAP_TARGET:
-                self._seek_bound(solver)
+            for stage in self._structured_stages() if solver == "structured" else self._other_stages():
+                stage()
         return self
 
-    def _run_on_few_vertices(self, persist: bool) -> bool:
+    def _structured_stages(self) -> list[Callable[[], None]]:
+        """Each stage looks at what is known, and does nothing if it has no remedy for that."""
+        return [
+            self._follow_each_path,
+            self._make_room_for_rounding,
+            self._move_the_coordinates,
+            self._make_room_for_rounding,
+            partial(self._move_the_coordinates, again=True),
+            self._make_room_for_rounding,
+            self._fall_back_to_clarabel,
+            self._seek_missing_bound,
+        ]
+
+    def _other_stages(self) -> list[Callable[[], None]]:
+        return [partial(self._run_other, self._solver, _OTHER_MARGINS), self._seek_missing_bound]
+
+    def _run_on_few_vertices(self) -> bool:
         """Solve on some vertices, and add those at which the design fails. Return False if that saves nothing."""
         chosen, workspace = self.workspace.outermost
         while len(chosen) <= few_vertices.most(self.spec):
             part = Search(workspace, self.goal, self.deadline, whole=True)
-            part._waypoint = self._waypoint
-            part.run(persist=persist)
+            part.warm_start = self.warm_start
+            part.run(persist=self._persist)
             self.timing, self.failures = self.timing + part.timing, self.failures + part.failures
             if part.best is None:  # more vertices would not help
                 return True
@@ -212,35 +224,43 @@ class Search:
         """Return the solver's own least objective, unchecked, which may guide a search. Infinity if it found none."""
         form = self.workspace.formulation(self._roles)
         with np.errstate(all="ignore"):
-            posed = self.goal.posed(form)
+            posed = self.goal.posed(form)._replace(waypoint=self.warm_start)
             stop = Stop(bounded=False, deadline=self.deadline, tolerance=GUIDING_GAP)
             proposal = form.propose(posed, Method(path=self.workspace.paths[0]), stop)
+            self.warm_start = proposal.waypoint
             try:
                 return self.goal.value(float(proposal.iterates[-1]().scalars[0]), posed)
             except (IndexError, np.linalg.LinAlgError):
                 return np.inf
 
-    def _run_structured(self, persist: bool) -> None:
-        form = self.workspace.formulation(self._roles)
+    def _follow_each_path(self) -> None:
+        """The direct path is the most accurate, so it gets the last word on a design that fails its check."""
+        self._form = self.workspace.formulation(self._roles)
         for path in self.workspace.paths:
-            self._solve(form, Method(path=path), suspicious=not persist)
-            # The direct path is the most accurate, so it gets the last word on a design that fails its check.
+            self._solve(self._form, Method(path=path), suspicious=not self._persist)
             if self._is_over():
-                break
-        for moves in range(_MOVES + 1):
-            if self._converged and not self._passed:
-                self._make_room_for_rounding(form)
-            if self._converged or self._is_over() or moves == _MOVES or (self.best is None and not persist and moves):
-                break
-            if (moved := self._moved(form)) is None:
-                break
-            form = moved
-            self._solve(form, self._method, suspicious=not persist)
+                return
 
-    def _run_other(self, solver: str, margins: tuple[float, ...], persist: bool = True) -> None:
+    def _move_the_coordinates(self, *, again: bool = False) -> None:
+        """The solver stalled, so solve again in the coordinates of its last iterate."""
+        if self._converged or self._is_over() or (again and self.best is None and not self._persist):
+            return
+        if (moved := self._moved(self._form)) is not None:
+            self._form = moved
+            self._solve(moved, self._method, suspicious=not self._persist)
+
+    def _fall_back_to_clarabel(self) -> None:
+        if self._persist and self.best is None and can_fall_back(self.workspace.unknowns, self.workspace.orders):
+            self._run_other("clarabel", _OTHER_MARGINS[:3])
+
+    def _seek_missing_bound(self) -> None:
+        if self.best is not None and self.goal.bounded and self.gap > GAP_TARGET:
+            self._seek_bound(self._solver)
+
+    def _run_other(self, solver: str, margins: tuple[float, ...]) -> None:
         form = self.workspace.formulation(self._roles, sparse=True)
         for turn, margin in enumerate(margins):
-            if self.deadline.passed or (turn > 1 and self.best is None and not persist):
+            if self.deadline.passed or (turn > 1 and self.best is None and not self._persist):
                 return
             retried = self.best is not None
             self._solve(form, Method(solver, margin=margin, precise=turn > 0))
@@ -265,8 +285,8 @@ class Search:
     ) -> None:
         """Solve once, and keep whatever passes its check and improves on what is known."""
         posed = self.goal.posed(form)
-        if margin is not None or self._waypoint is not None:
-            posed, self._waypoint = posed._replace(margin=margin, waypoint=self._waypoint), None
+        if margin is not None or self.warm_start is not None:
+            posed, self.warm_start = posed._replace(margin=margin, waypoint=self.warm_start), None
         tightness = max(1.0, posed.limit_size / form.nearest_limit)
         bounded = self._seeks_own_bound and margin is None
         stop = Stop(
@@ -314,8 +334,11 @@ class Search:
         if dual is not None and (bound := self.goal.bound(self.spec, dual)) > self.bound:
             self.bound, self.dual = bound, dual
 
-    def _make_room_for_rounding(self, form: Formulation) -> None:
+    def _make_room_for_rounding(self) -> None:
         """The solver converged, but its P did not survive rounding to floats. Ask for a margin that covers that."""
+        if not self._converged or self._passed or self._has_made_room:
+            return
+        form, self._has_made_room = self._form, True
         self._round_again(form)
         for share in _ROUNDING_ROOM:
             if self._last is None or not self._last.iterates or self._passed or self.deadline.passed:

@@ -63,7 +63,7 @@ def _entry(
     """Under a disturbance, λ is that of the largest state alone, or else that of the ellipsoid outside."""
     contractions = [0.0]
     if workspace.spec.disturbance is not None:
-        best = best_contraction(workspace, workspace.spec.x_centre + extremes[0], deadline)[0]
+        best = best_contraction(workspace, workspace.spec.x_centre + extremes[0], deadline).value
         contractions = [best, best / 2 if outer is None or outer.shares is None else float(outer.shares.sum())]
     for contraction in contractions:
         goal = TableEntry(np.transpose(extremes), outer, contraction)
