@@ -148,7 +148,7 @@ def _multipliers(samples: int) -> Iterator[list[str]]:
         lmi.write_sdpa(from_data(samples), Path(folder, "problem.dat-s"))
         Path(folder, "param.csdp").write_text(f"objtol={TOLERANCE / 2}\n")
         csdp = partial(subprocess.run, ["csdp", "problem.dat-s"], cwd=folder, capture_output=True, check=False)
-        ours, theirs = in_turns([lambda: lmi.solve(from_data(samples)), csdp], 3, seconds=5)
+        ours, theirs = in_turns([lambda: lmi.solve(from_data(samples)), csdp], 1)
     yield [f"{samples:,}", f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.1f}"]
 
 

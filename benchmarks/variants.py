@@ -83,6 +83,32 @@ def _following(name: str, mpc: rm.RobustMPC, x: Array, noise: float, steps: int)
     return [name, *times, " and ".join(f"{count:.1f}" for count in iterations), f"{cold_time / warm_time:.2f}"]
 
 
+def _monitored(steps: int) -> list[list[str]]:
+    """The test is timed on its own, and then the whole step, which repeats it."""
+    system, limits = _antenna(2), dict[str, Any](u_bounds=(-2, 2))
+    plain, pushed = rm.RobustMPC(system, 1, 0.01, **limits), dict[str, Any](limits, w_bounds=(-1, 1))
+    controllers: dict[str, Any] = {
+        "RobustMPC": plain,
+        "RobustMPC under w_bounds": rm.RobustMPC(system, 1, 0.01, **pushed),
+        "TubeMPC, on a known plant": rm.TubeMPC(rm.LinearSystem(*system.vertices[0]), 1, 0.01, 10, **pushed),
+        "TubeMPC, on an uncertain one": rm.TubeMPC(system, 1, 0.01, 10, **pushed),
+        "A table": plain.tabulate([[0.6, 0], [0.2, 0]]),
+    }
+    rows, (A, B, _) = [], system.vertices[0]
+    for name, controller in controllers.items():
+        running, x, times = controller.start(), np.array([0.5, 0]), []
+        action = running.step(x)
+        for _ in range(steps):
+            x, start = A @ x + B @ action.u, perf_counter()
+            running.monitor.tested(x)
+            tested = perf_counter()
+            action = running.step(x)
+            times.append((tested - start, perf_counter() - tested))
+        test, whole = np.median(times, axis=0)
+        rows.append([name, f"{1e6 * test:.2g}", f"{test / (whole - test):.0%}"])
+    return rows
+
+
 def run(quick: bool = False) -> str:
     loops = [("A heat rod, 12 states", _rod(), np.full(12, 20.0), 0.0)]
     if not quick:
@@ -95,4 +121,5 @@ def run(quick: bool = False) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # that a polytope is sampled
         variants = _variants(quick)
-    return markdown_text(["Robust step", "ms", "ratio"], variants) + "\n" + markdown_text(header, rows)
+    monitored = markdown_text(["Running controller", "the test (µs)", "of a step"], _monitored(2 if quick else 40))
+    return "\n".join([markdown_text(["Robust step", "ms", "ratio"], variants), markdown_text(header, rows), monitored])

@@ -258,7 +258,8 @@ class Parameter(Named):
     def __init__(self, name: str, rows: int = 1, columns: int = 1) -> None:
         _require_shape(f"parameter {name!r}", rows, columns)
         sample = np.random.default_rng(zlib.crc32(repr(name).encode())).uniform(0.2, 0.8, (rows, columns))
-        super().__init__(name, Formula(None, [self], sample))
+        self.formula = Formula(None, [self], sample)
+        super().__init__(name, self.formula)
 
 
 class Variable(Named):
@@ -355,7 +356,7 @@ class Scalar(Diagonal):
 
 
 def _require_shape(what: str, rows: Any, columns: Any) -> None:
-    if not (isinstance(rows, Integral) and isinstance(columns, Integral) and min(rows, columns) >= 1):
+    if not all(isinstance(size, Integral) and int(size) >= 1 for size in (rows, columns)):
         raise InputError(f"{what} needs at least one row and column, in whole numbers, found {(rows, columns)}")
 
 

@@ -20,14 +20,14 @@ def read_values(parameters: Sequence[Parameter], values: Any) -> Known:
     if not isinstance(values, Mapping):
         raise InputError(f"values must be a dict from parameters to their values, found {type(values).__name__}")
     given = {_token(parameters, key): value for key, value in values.items()}
-    known: dict[Any, Array] = {}
+    known = Known()
     for parameter in parameters:
         if parameter.token not in given:
             raise InputError(
                 f"parameter {parameter.name!r} has no value; give it as in "
                 f"lmi.prepare(problem).solve({{{parameter.name}: value}})"
             )
-        known[parameter.constant] = _value(parameter, given[parameter.token])
+        known[parameter.formula] = _value(parameter, given[parameter.token])
     return known
 
 

@@ -128,7 +128,7 @@ class Solution:
         for parameter in parameters_of(formulas):
             if parameter.token not in self._parameters:
                 raise InputError(f"parameter {parameter.name!r} is not in the problem, so it has no value")
-            known[parameter.constant] = self._parameters[parameter.token]
+            known[parameter.formula] = self._parameters[parameter.token]
         compute_finite(formulas, known)
         return frozen(expression.at(known).evaluate(values))
 

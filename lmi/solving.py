@@ -27,6 +27,8 @@ from lmi.stages import run_stages
 
 #: How often a cold start may be raised. That saves iterations, but can leave the point far out.
 _RESTARTS = 5
+#: A warm start that fails is tried again with its slack and dual matrices this many times as large.
+_DEPTHS = (1.0, 100.0)
 #: How often the end of a cold solve may be repeated.
 _REPEATS = 2
 #: The engine stops for the check of a dual ray once its dual objective is this many times its first scale.
@@ -89,7 +91,7 @@ class Prepared:
                 raise SolverError("undecided: " + "; ".join(dict.fromkeys(search.failures)))
         if search.bound.qualified:
             warnings.warn(f"the point holds, and is the least{evidence.QUALIFICATION}", AccuracyWarning, stacklevel=3)
-        parameters = {parameter.token: known[parameter.constant] for parameter in self._parameters}
+        parameters = {parameter.token: known[parameter.formula] for parameter in self._parameters}
         return _solution(problem, search, self._solver, parameters)
 
     def _run_engine(self, search: Search, known: Known, warm: bool) -> None:
@@ -100,10 +102,11 @@ class Prepared:
         assert self._engine is not None
         problem, engine, last = search.problem, self._engine, self._warm_start
         numbers = engine.layout.numbers(problem.cost, known)
-        if warm and last is not None:
-            self._follow(search, numbers, engine.warm_start(last.anchor), last.margins)
-        if search.has_relative_gap:
-            return
+        for depth in _DEPTHS if warm and last is not None else ():
+            assert last is not None
+            self._follow(search, numbers, engine.warm_start(last.anchor, depth), last.margins)
+            if search.has_relative_gap:
+                return
         margins = np.concatenate(Settings(search.rows, search.shifts(0.0)).margins(problem))
         path = self._follow(search, numbers, engine.cold_start(search.rows), margins)
         for _ in range(_REPEATS):

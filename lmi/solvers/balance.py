@@ -60,7 +60,7 @@ def _solved(cells: Array, summands: Array, right: Array, shared: Array) -> Array
     """
     count, own = len(right), ~shared
     if count <= _DENSE_COUNT:
-        dense = np.bincount(cells, summands, count**2).reshape(count, -1)
+        dense: Array = np.bincount(cells, summands, count**2).reshape(count, -1)
         dense.flat[:: count + 1] += _RIDGE
         return lapack.dgesv(dense, right, overwrite_a=True)[2]
     normal = sparse.csr_array((summands, np.divmod(cells, count)), (count, count))

@@ -88,13 +88,13 @@ class Engine:
         iterate[self._diagonal] = (FIRST_DUAL / FIRST_SLACK) ** 0.25 / np.concatenate(rows)
         return iterate
 
-    def warm_start(self, anchor: Array) -> Array:
+    def warm_start(self, anchor: Array, depth: float = 1.0) -> Array:
         """Return an earlier solve's anchor, in the scale at which its objective is 1. So no scale goes stale."""
         iterate, parts = anchor.copy(), self.parts
         notes = iterate[parts.notes]
         factor = abs(notes[_OBJECTIVE]) or 1.0
         iterate[parts.anchor] *= factor**-0.25
-        iterate[parts.lam] *= factor**-0.5
+        iterate[parts.lam] *= depth * factor**-0.5
         notes[_SCALE] *= factor
         notes[_RAISED] = notes[_FACTOR_SECONDS] = 0
         return iterate

@@ -44,7 +44,7 @@ def _number(value: float) -> str:
 
 
 def _sum(row: Array, names: Sequence[str]) -> str:
-    terms = [names[k] if row[k] == 1 else f"{_number(row[k])}*{names[k]}" for k in np.flatnonzero(row)]
+    terms = [names[k] if row[k] == 1 else f"{_number(row[k])}*{names[k]}" for k in np.flatnonzero(row).tolist()]
     return " + ".join(terms) or "0"
 
 

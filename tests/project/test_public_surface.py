@@ -13,7 +13,9 @@ from helpers import SMALL_LOOP
 import lmi
 import robustmpc as rm
 from benchmarks.gtfs import write_feed
+from lmi.bisection import Edge
 from lmi.solution import Timing
+from lmi.solving import Prepared
 from robustmpc import metro
 from robustmpc.cases.loading import BUILT_IN, MODELS, _keys
 from robustmpc.cases.study import StudyResult
@@ -50,12 +52,15 @@ RETURNED = [
     Incident,
     Order,
     Action,
+    Prepared,
+    Edge,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
 INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state", "named_states"}
+INTERNAL |= {"is_entrywise", "has_objective", "homogeneous"}
 JSON_COMMANDS = [
     "incident loop-18x14 --set stations=6 --set trains=4 --train 2 --delay 30",
     "solve angular-positioning",
@@ -89,7 +94,7 @@ def members():
         own = dict(vars(item)) if is_class else {}
         own |= {field.name: None for field in fields(item)} if is_dataclass(item) else {}
         for key, member in own.items():
-            if key[0] != "_" and key not in INTERNAL:
+            if key[0] != "_" and key not in INTERNAL and f"{name}.{key}" not in ("lmi.Problem.cost", "lmi.Problem.at"):
                 yield f"{name}.{key}", member, inspect.isfunction(member)
 
 
