@@ -111,15 +111,16 @@ def test_the_dense_check_holds_a_plan_to_its_limits():
     assert [outcome is not None for outcome in found] == [True, False]
 
 
-def test_floats_do_not_judge_a_cost_that_cancels():
-    """The cost of x = (1e6, 1e6 + 1) is 1, of terms 4e12."""
+@pytest.mark.parametrize("size", [1e5, 1e6])
+def test_floats_do_not_judge_a_cost_that_cancels(size):
+    """The cost of x = (size, size + 1) is 1, of terms 4·size²."""
     Q, free = array([1, -1], [-1, 1]), array(np.inf)
     own = Window((Vertex(np.eye(2), np.zeros((2, 1)), np.zeros((2, 0))),), None, True, None, None)
     own = replace(own, stage=Stage(Q, 0 * Q, ONE, 0 * Q, -free, free, np.zeros((0, 5)), array(), ()))
-    start, u, prices = Given(array(1e6, 1e6 + 1), NONE, NONE), 0 * ONE, Prices(NONE, 0 * ONE, array(0, 0))
+    start, u, prices = Given(array(size, size + 1), NONE, NONE), 0 * ONE, Prices(NONE, 0 * ONE, array(0, 0))
     checkers = Checker(own), Checker(own, precise=True)
     assert [c.optimal_cost(start, c.roll(start, u), u, prices, steered=False) for c in checkers] == [None, 1]
-    assert DenseChecker(own).checked(array(0, 1e12, 1e12 + 1), array(), None) is None
+    assert DenseChecker(own).checked(array(0, size**2, size**2 + 1), array(), None) is None
 
 
 @pytest.mark.parametrize(("x", "expected"), [(1.9, False), (2 + 1e-9, False), (2.001, True)])
@@ -334,7 +335,7 @@ def test_each_condition_of_a_growth_rate_fails_alone(system, name):
     assert [c.name for c in growth.growth_conditions(system) if not c.holds] == [name]
 
 
-@pytest.mark.parametrize("inputs", itertools.permutations([1e17, 1, -1e17]))
+@pytest.mark.parametrize("inputs", list(itertools.permutations([1e17, 1, -1e17])))
 def test_floats_do_not_roll_a_plan_to_an_end_that_cancellation_decides(inputs):
     free = np.full(3, np.inf)
     three = Stage(ONE, 0 * ONE, np.eye(3), 0 * ONE, -free, free, np.zeros((0, 5)), array(), ())

@@ -229,3 +229,10 @@ def test_the_room_at_a_centre_is_rounded_down(seed):
 def test_the_cost_of_several_gains_is_not_shown_to_fall_under_open_channels():
     proof = with_model(2, channels=Channels(0.01 * ONE, ONE, 0 * ONE, 0 * ONE, (1,), (1,)), cornered=False)
     assert uncertain_tube._convergence(proof.model, proof.parts).holds is False
+
+
+def test_the_gains_must_share_the_whole_cost_between_them():
+    proof = uncertain(2)
+    each_alone = [part._replace(price=1.0) for part in proof.parts]
+    assert all(uncertain_tube._cost_falls(proof.model, part) for part in each_alone)
+    assert uncertain_tube._convergence(proof.model, each_alone).holds is False

@@ -218,13 +218,15 @@ static Gap proved_gap(const Posed *posed, Evaluated F, Evidence evidence, Matrix
     const Layout *layout = &posed->layout;
     const Gap none = {INFINITY, INFINITY};
     Index m = layout->unknowns;
-    if (!(is_within(evidence.G, layout->total, LARGEST_SCALING) && is_within(evidence.N, layout->total, LARGEST_DATUM) &&
+    if (!(is_within(evidence.G, layout->total, LARGEST_SCALING) &&
+          is_within(evidence.N, layout->total, LARGEST_DATUM) &&
           is_within(evidence.bases, layout->bases_size, LARGEST_SCALING))) {
         return none;
     }
     Jacobian J = jacobian(posed, evidence, &scratch);
     double *residual = scaled(&scratch, 1, matrix_at(posed->cost, 1, m)).at, *paid = numbers(&scratch, m);
-    double *error = absolute(&scratch, posed->cost, m), *basis_sizes = absolute(&scratch, evidence.bases, layout->bases_size);
+    double *error = absolute(&scratch, posed->cost, m),
+           *basis_sizes = absolute(&scratch, evidence.bases, layout->bases_size);
     rebase_gradient(layout, residual, evidence.bases, scratch);
     rebase_gradient(layout, error, basis_sizes, scratch);
     adjoint_of_terms(layout, J.data, evidence.N, paid, scratch);

@@ -175,7 +175,8 @@ typedef struct {
     Index first, count, basis;
 } Side;
 
-/* Return how many distinct factors the matrix variables have. Terms may share one, and each first appears in its turn. */
+/* Return how many distinct factors the matrix variables have. Terms may share one, and each first appears in its turn.
+ */
 static Index list_sides(const Layout *layout, const Constraint *c, Side **sides, Scratch *kept) {
     Index count = 0, next = 0;
     *sides = records(kept, 2 * c->matrix_terms, sizeof(Side));

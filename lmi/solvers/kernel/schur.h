@@ -10,7 +10,8 @@
 
 #include "layout.h"
 
-/* A term of a matrix variable, with its inequality's Gram matrix. A symmetric variable has each term both ways round. */
+/* A term of a matrix variable, with its inequality's Gram matrix. A symmetric variable has each term both ways round.
+ */
 typedef struct {
     const Matrix *gram;
     Index left, right;
