@@ -21,18 +21,29 @@ def _cell(value: Any) -> str:
     return value if isinstance(value, str) else " ".join(f"{round(float(v), 2) + 0.0:.6g}" for v in np.ravel(value))
 
 
+def _save(folder: Path, key: str, rows: list[list[str]], figures: dict[str, Any], overwrite: bool) -> None:
+    header = ["claim", "published", "computed", "status", "note"]
+    caption = f"The published figures of {key}, beside those that robustmpc computes."
+    columns = "".join(f"p{{{share}\\linewidth}}" for share in (0.2, 0.14, 0.14, 0.12, 0.22))
+    output.write(folder / f"{key}.csv", output.csv_text(header, rows), overwrite)
+    output.write(folder / f"{key}.tex", output.latex_table(header, rows, caption, columns), overwrite)
+    for name, figure in figures.items():
+        output.write(folder / f"{key}-{name}.png", output.png(figure), overwrite)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m papers", description=__doc__)
     parser.add_argument("keys", nargs="*", metavar="KEY", help=f"any of {', '.join(KEYS)}; all by default")
     parser.add_argument("--slow", action="store_true", help="also compute the cells that take minutes")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write the plots here")
-    parser.add_argument("--force", action="store_true", help="overwrite existing plots")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write the tables and plots here")
+    parser.add_argument("--force", action="store_true", help="overwrite existing files")
     tolerate_any_console()
     options, drifted = parser.parse_args(words), 0
     try:
         keys = [arguments.choice("paper", key, KEYS) for key in options.keys or KEYS]
         if options.out:
-            output.require_free([path for key in keys for path in options.out.glob(f"{key}-*.png")], options.force)
+            patterns = [key + ending for key in keys for ending in ("-*.png", ".csv", ".tex")]
+            output.require_free([path for pattern in patterns for path in options.out.glob(pattern)], options.force)
         for key in keys:
             findings = import_module(f"papers.{key}").reproduce(slow=options.slow)
             rows = [
@@ -42,13 +53,13 @@ def main(words: Sequence[str] | None = None) -> int:
             show_table([key, "published", "computed", "status", ""], rows)
             print()
             drifted += sum(claim.drifted for claim in findings.claims)
-            for name, figure in findings.figures.items() if options.out else ():
-                output.write(options.out / f"{key}-{name}.png", output.png(figure), options.force)
+            if options.out:
+                _save(options.out, key, rows, findings.figures, options.force)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     print(f"{drifted} reproduced claims have drifted." if drifted else "Every reproduced claim holds.")
-    print(f"The plots are in {options.out}." if options.out else "Add --out DIR for the plots.")
+    print(f"The tables and plots are in {options.out}." if options.out else "Add --out DIR for the tables and plots.")
     return int(drifted > 0)
 
 

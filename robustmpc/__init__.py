@@ -6,9 +6,13 @@ from lmi.lazy import on_first_use
 
 if TYPE_CHECKING:
     from lmi.errors import Error, InfeasibleError, InputError, SolverError
+    from robustmpc import schemes
     from robustmpc.cases.incident import incident
     from robustmpc.cases.loading import load_case
     from robustmpc.cases.study import run_study
+    from robustmpc.controllers.custom.controller import CustomMPC
+    from robustmpc.controllers.custom.design import Design, DesignData
+    from robustmpc.controllers.protocol import Controller
     from robustmpc.controllers.qp.controller import QPMPC
     from robustmpc.controllers.robust.controller import RobustMPC
     from robustmpc.controllers.robust.feasibility import min_attenuation
@@ -37,6 +41,7 @@ if TYPE_CHECKING:
         TimeVaryingSystem,
     )
     from robustmpc.systems.sets import Ellipsoid, Polytope
+    from robustmpc.timing.schemes import benchmark
 
 _HOMES = {
     "lmi.errors": "Error InfeasibleError InputError SolverError",
@@ -48,6 +53,10 @@ _HOMES = {
     "robustmpc.systems.closed": "closed_loop",
     "robustmpc.cases.loading": "load_case",
     "robustmpc.cases.study": "run_study",
+    "robustmpc.controllers.custom.controller": "CustomMPC",
+    "robustmpc.controllers.custom.design": "Design DesignData",
+    "robustmpc.controllers.protocol": "Controller",
+    "robustmpc.timing.schemes": "benchmark",
     "robustmpc.controllers.qp.controller": "QPMPC",
     "robustmpc.problem.limits": "Constraint",
     "robustmpc.controllers.robust.controller": "RobustMPC",
@@ -73,6 +82,10 @@ __all__ = [
     "Certificate",
     "Channel",
     "Constraint",
+    "Controller",
+    "CustomMPC",
+    "Design",
+    "DesignData",
     "Ellipsoid",
     "EllipsoidTable",
     "Error",
@@ -90,6 +103,7 @@ __all__ = [
     "TimeVaryingSystem",
     "TubeMPC",
     "analyse_gain",
+    "benchmark",
     "closed_loop",
     "compare",
     "export_c",
@@ -102,6 +116,7 @@ __all__ = [
     "plot_set",
     "run_study",
     "save",
+    "schemes",
     "simulate",
     "traffic_phases",
     "verify_stability",

@@ -148,7 +148,8 @@ class Design:
 
     `limit_multipliers` has a row of multipliers for each next-state limit of a norm-bounded system, in order.
     `shares` has the λ of each group of disturbances, and `move` a free first input, less the centre's.
-    `extra_multipliers` serve the inequality of either.
+    `extra_multipliers` serve the inequality of either. `K` may be a stack, with one gain per vertex. With an `auxiliary`
+    gain, the law is K·x saturated at the limits.
     """
 
     K: Array
@@ -160,6 +161,7 @@ class Design:
     shares: Array | None = None
     move: Array | None = None
     extra_multipliers: Array | None = None
+    auxiliary: Array | None = None
 
     def __post_init__(self) -> None:
         for matrix in (self.K, *self.lyapunov, self.multipliers, self.limit_multipliers):

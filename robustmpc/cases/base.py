@@ -1,5 +1,6 @@
 """What every kind of case shares."""
 
+import inspect
 import json
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -9,17 +10,24 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 
 from lmi.arrays import Array
-from lmi.errors import InputError
+from lmi.errors import Error, InputError
+from robustmpc import schemes
 from robustmpc.cases.fingerprint import settings
+from robustmpc.controllers.custom.design import fault
+from robustmpc.controllers.protocol import Controller, as_controller
+from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.proofs.report import Report
 from robustmpc.stability.verify import verify_stability
 from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.simulation import MAX_STEPS
 from robustmpc.systems import arguments
+from robustmpc.systems.models import System
 from robustmpc.systems.sets import Ellipsoid, Polytope
 
 FORMAT = 1
+#: The schemes that a study or a benchmark knows by name.
+SCHEMES: dict[str, Any] = {"robust": RobustMPC} | {name: getattr(schemes, name) for name in schemes.__all__}
 
 
 def _range(pair: list[float]) -> tuple[float, float]:
@@ -96,6 +104,24 @@ class Case(Section, ABC):
     def n_x(self) -> int:
         """The number of states."""
 
+    def robust_arguments(self) -> tuple[System, dict[str, Any]]:
+        """Return the system and the other arguments of the case's `RobustMPC`."""
+        raise InputError(f"a scheme needs a case of the model 'robust' or 'loop', and this one is {self.model!r}")
+
+    def built_by(self, name: str, scheme: Any) -> Controller:
+        """Return a scheme's controller for this case. It is given only the options that differ from their defaults."""
+        system, keys = self.robust_arguments()
+        defaults = inspect.signature(RobustMPC).parameters
+        options = {key: value for key, value in keys.items() if not _is_default(value, defaults[key].default)}
+        Q, R = options.pop("Q"), options.pop("R")
+        try:
+            found = scheme(system, Q, R, **options)
+        except Error:
+            raise
+        except Exception as error:
+            raise fault(f"the scheme {name!r}", scheme, error) from error
+        return as_controller(f"what the scheme {name} returns", found, "start")
+
     def initial_state(self) -> Array:
         """Return the state at which to solve, verify and start a run."""
         return self._default_state() if self.state is None else arguments.vector("state", self.state, self.n_x)
@@ -121,6 +147,10 @@ class Case(Section, ABC):
 
     def _default_state(self) -> Array:
         return np.zeros(self.n_x)
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (isinstance(value, str) and value == default)
 
 
 def quoted(text: str) -> str:

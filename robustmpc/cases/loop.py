@@ -12,12 +12,13 @@ from robustmpc.cases.base import Range, Section, Simulation, Value
 from robustmpc.cases.line import LineCase, StationKeys
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
+from robustmpc.controllers.robust.verification import robust_report, with_tube_advice
 from robustmpc.metro import LoopLine
 from robustmpc.proofs.report import Report
-from robustmpc.stability.robust_conditions import robust_report, with_tube_advice
 from robustmpc.studies.experiments.loop import LoopExperiment
 from robustmpc.studies.experiments.own_system import Setting
 from robustmpc.studies.incidents.loop import LoopDispatch
+from robustmpc.systems.models import System
 
 
 class LoopKeys(StationKeys):
@@ -93,12 +94,13 @@ class LoopCase(LineCase):
             report, x, lambda: self._line.tube(horizon=self.controller.tube_horizon, **self._tube_options())
         )
 
-    def _controller(self, *without: str) -> RobustMPC:
+    def robust_arguments(self) -> tuple[System, dict[str, Any]]:
         keys = self.controller
-        return RobustMPC(
-            self._line.system(keys.uncertainty),
-            **keys.pick(without=("uncertainty", "horizon", "tube_horizon", *without)),
-        )
+        return self._line.system(keys.uncertainty), keys.pick(without=("uncertainty", "horizon", "tube_horizon"))
+
+    def _controller(self, **changes: Any) -> RobustMPC:
+        system, keys = self.robust_arguments()
+        return RobustMPC(system, **(keys | changes))
 
     def input_names(self) -> list[tuple[str, str]]:
         line = self._line
@@ -106,7 +108,7 @@ class LoopCase(LineCase):
         return [(f"train {line.trains - k}, up to leaving station {name}", "s") for k, name in enumerate(stations)]
 
     def experiment(self, table: EllipsoidTable | None = None) -> LoopExperiment:
-        keys, plain = self.simulation, None if self.controller.w_bounds is None else self._controller("w_bounds")
+        keys, plain = self.simulation, None if self.controller.w_bounds is None else self._controller(w_bounds=None)
         low, high = keys.disturbance
         setting = Setting(self.initial_state(), keys.steps, (low, high), self.controller.horizon, table, plain)
         tube = self._tube_options() | {"horizon": self.controller.tube_horizon}

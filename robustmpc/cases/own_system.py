@@ -256,7 +256,11 @@ class RobustCase(_MatrixCase):
     simulation: SetPointSimulation = SetPointSimulation()
 
     def build(self) -> RobustMPC:
-        return RobustMPC(self._system, **self.controller.pick(without=("horizon",)))
+        system, keys = self.robust_arguments()
+        return RobustMPC(system, **keys)
+
+    def robust_arguments(self) -> tuple[System, dict[str, Any]]:
+        return self._system, self.controller.pick(without=("horizon",))
 
     def _plain(self) -> RobustMPC | None:
         if self.controller.w_bounds is None and self.controller.w_norm is None:

@@ -1,6 +1,8 @@
 """A study of a case: controllers compared on the same disturbances, over runs and over the values of any key."""
 
+import inspect
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,11 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from lmi.errors import InputError, InputNote
+from robustmpc.cases.base import SCHEMES, Case
 from robustmpc.cases.fingerprint import fingerprint
 from robustmpc.cases.loading import load_case
 from robustmpc.controllers.robust.table import EllipsoidTable
 from robustmpc.studies import plots
+from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.folder import StudyFolder
+from robustmpc.studies.loop import problem_of
 from robustmpc.studies.monte_carlo import Study, Summary, Task, default_workers
 from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
@@ -65,7 +70,7 @@ def run_study(
     changes: Mapping[str, Any] | None = None,
     *,
     runs: int = 1,
-    controllers: Sequence[str] | str = (),
+    controllers: Any = (),
     sweep: Mapping[str, Sequence[Any]] | None = None,
     table: EllipsoidTable | None = None,
     workers: int | None = None,
@@ -82,8 +87,10 @@ def run_study(
         As for `load_case`.
     runs : int
         The number of runs, each with its own disturbances.
-    controllers : sequence of str, or "all"
-        Those to compare with the baseline; the case's own by default.
+    controllers : sequence of str, "all", or mapping of name to controller
+        Those to compare with the baseline; the case's own by default. A robust case also knows the names of
+        `robustmpc.schemes`. A mapping may hold such names, controllers, functions of (step, state), and schemes. A
+        scheme is built for the case at each point of a sweep.
     sweep : mapping of key to values, optional
         Repeat for every combination of these values.
     table : EllipsoidTable, optional
@@ -115,7 +122,12 @@ def run_study(
     if len({loaded.simulation.seed for loaded in cases}) > 1:
         raise InputError("seed cannot be swept; use more runs")
     experiments = [loaded.experiment(table) for loaded in cases]
-    first, names = experiments[0], [controllers] if isinstance(controllers, str) else list(controllers)
+    first, wanted = experiments[0], _named(controllers)
+    names = list(wanted)
+    own = {name: item for name, item in wanted.items() if not _is_offered(name, item, first)}
+    for loaded, experiment in zip(cases, experiments, strict=True):
+        for name, item in own.items():
+            experiment.add(name, _built(name, item, loaded))
     if table is not None and "table" not in first.controllers:
         raise InputError("a table needs a robust-MPC case")
     everyone = [name for name in first.controllers if name not in first.only_by_name]
@@ -126,7 +138,8 @@ def run_study(
         note = "nothing in this case is random, so all runs are the same; see its [simulation] keys"
         warnings.warn(note, InputNote, stacklevel=2)
 
-    digest = fingerprint([loaded.contents() for loaded in cases], table and table.certificates, names, runs)
+    behaviour = [_behaviour(first, name, study.seed) for name in own if out is not None]
+    digest = fingerprint([loaded.contents() for loaded in cases], table and table.certificates, names, runs, *behaviour)
     folder = None if out is None else StudyFolder(Path(out), digest, overwrite)
     outcomes = {} if folder is None else folder.finished
     if outcomes:
@@ -147,6 +160,53 @@ def run_study(
         folder.complete(study, outcomes, summaries, {"case": os.fspath(case), **study.report(summaries)})
     kept = {name: run for name in names if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
     return FinishedStudy(summaries, kept, first.remarks, study, cases[0].description or os.fspath(case))
+
+
+def _named(controllers: Any) -> dict[str, Any]:
+    """Return what was asked for, by name. A name becomes a part of file names."""
+    if isinstance(controllers, Mapping):
+        named = dict(controllers)
+    else:
+        is_a_list = isinstance(controllers, Iterable) and not isinstance(controllers, str)
+        named = {}
+        for item in controllers if is_a_list else [controllers]:
+            name = item if isinstance(item, str) else getattr(item, "__name__", type(item).__name__).strip("<>")
+            if not isinstance(item, str) and name in named:
+                raise InputError(f"controllers holds two of the name {name!r}; give a mapping from name to controller")
+            named[name] = item
+    for name, item in named.items():
+        if name != item and not (isinstance(name, str) and re.fullmatch(r"[^\W_][\w .,()+=-]{0,60}", name)):
+            raise InputError(f"controllers: a name may have letters, digits, spaces and .,()+=-_, found {name!r}")
+    return named
+
+
+def _is_offered(name: str, item: Any, experiment: Experiment) -> bool:
+    """Return whether a name is left to the experiment, to run or to refuse."""
+    return isinstance(item, str) and name == item and (name in experiment.controllers or name not in SCHEMES)
+
+
+def _built(name: str, item: Any, case: Case) -> Any:
+    if isinstance(item, str):
+        item = SCHEMES[arguments.choice("scheme", item, SCHEMES)]
+    if callable(item) and (inspect.isclass(item) or not _takes_step_and_state(item)):
+        return case.built_by(name, item)
+    if (problem := problem_of(item)) is not None and case.n_x not in (problem.system.own_states, problem.system.n_x):
+        raise InputError(f"the controller {name!r} is for {problem.system.n_x} states, and the case has {case.n_x}")
+    return item
+
+
+def _takes_step_and_state(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(0, 0)
+    except TypeError:
+        return False
+    kinds = [parameter.kind for parameter in inspect.signature(function).parameters.values()]
+    return inspect.Parameter.VAR_POSITIONAL not in kinds
+
+
+def _behaviour(experiment: Experiment, name: str, seed: int) -> list[str]:
+    """A user's code has no digest, so a journal knows it by what it does in the first run."""
+    return [f"{value:.3g}" for value in experiment.run(name, seed)[1].values() if abs(value) > 1e-3]
 
 
 def _points(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -26,7 +26,10 @@ _FILES = ("bench.json", "bench.csv", "bench.md", "bench.tex", "bench.png")
 
 
 def bench(
-    case: Annotated[str | None, Argument(metavar="[CASE]", help="Time this case's controller at its state.")] = None,
+    case: Annotated[
+        str | None,
+        Argument(metavar="[CASE]", help="Time this case's controller at its state or, for a loop, at --sizes."),
+    ] = None,
     sizes: Annotated[
         str | None,
         Option(
@@ -48,6 +51,10 @@ def bench(
     out: o.OutFolder = None,
     force: o.Force = False,
     json: o.Json = False,
+    schemes: Annotated[
+        str | None,
+        Option(metavar="NAMES", help="Compare schemes in closed loop: robust, kothare, scheduled, saturated."),
+    ] = None,
 ) -> None:
     """Time one checked step of a case, or over a range of sizes. The time limit is 15 s by default."""
     from robustmpc.cases.loading import parse_value
@@ -55,18 +62,33 @@ def bench(
     from robustmpc.files import output
     from robustmpc.systems import arguments
     from robustmpc.timing.benchmark import Benchmark
+    from robustmpc.timing.problems import loop_case
 
     given: dict[str, Any] = {"uncertainty": uncertainty, "gamma": gamma}
-    if case is None:
+    if schemes is not None:
+        if solvers is not None or model != "loop" or threads != 1:
+            raise InputError(
+                "--schemes times LMIs in closed loop on one thread; leave out --solvers, --model and --threads"
+            )
+        options = {"changes": o.case_changes(case or "", set_, seed=seed, **given), "repeats": repeats}
+        return _schemes(schemes, case, sizes, options | {"time_limit": time_limit or 60.0}, out, force, json)
+    if case is not None and sizes is not None and model == "loop":
+        chosen, default_solvers = _sizes(sizes, model), _DEFAULTS[model][1]
+        changes = o.case_changes(case, set_, **given)
+        cases = {size: loop_case(size, changes, case, "auto") for size in chosen}
+        with working("building the controllers"):
+            given = {"loops": {size: own.build() for size, own in cases.items()}}
+        given["uncertainty"] = cases[chosen[0]].controller.uncertainty
+    elif case is None:
         if set_:
-            raise InputError("--set changes a case, so it needs one")
+            raise InputError("--set changes a case, so it needs one, such as loop-18x14")
         chosen, default_solvers = _DEFAULTS[arguments.choice("model", model, _DEFAULTS)]
         chosen = chosen if sizes is None else _sizes(sizes, model)
         given = {key: parse_value(value) for key, value in given.items() if value is not None}
         given |= {"gamma": None} if (gamma or "").lower() == "none" else {}
     else:
-        if sizes is not None or model != "loop":
-            raise InputError("a case has its own size and model; leave out --sizes and --model")
+        if model != "loop":
+            raise InputError("a case has its own model; leave out --model")
         loaded = o.changed_case(case, set_, **given)
         with working("building the controller"):
             mpc, model = loaded.build(), "case"
@@ -87,11 +109,38 @@ def bench(
         return show_json(report)
     show_table(*run.table())
     print()
+    if run.remark():
+        print(run.remark())
     for solver, exponent in run.exponents().items():
         print(f"{solver}: time grows as {run.against}^{exponent:.1f}")
     print(f"{report['hardware']['processor']}, {report['hardware']['cores']} cores, threads: {threads or 'default'}")
     print(", ".join(f"{name} {number}" for name, number in report["versions"].items()))
     return None
+
+
+def _schemes(
+    names: str, case: str | None, sizes: str | None, options: dict[str, Any], out: Path | None, force: bool, json: bool
+) -> None:
+    from robustmpc.cases.base import SCHEMES
+    from robustmpc.files import output
+    from robustmpc.systems import arguments
+    from robustmpc.timing.schemes import benchmark
+
+    chosen = [arguments.choice("scheme", name.strip(), SCHEMES) for name in names.split(",")]
+    problems: list[Any] = _DEFAULTS["loop"][0] if case is None else [case]
+    if sizes is not None:
+        problems = _sizes(sizes, "loop")
+    output.require_free([out / name for name in _FILES] if out else [], force)
+    table = benchmark({name: SCHEMES[name] for name in chosen}, problems, loop=case, **options)
+    report = {"caption": table.caption, "rows": table.rows, "growth_exponents": table.exponents}
+    if out:
+        files = {"json": output.json_text(report), "csv": table.to_csv(), "tex": table.to_latex()}
+        for suffix, content in (files | {"png": output.png(table.plot())}).items():
+            output.write(out / f"bench.{suffix}", content, overwrite=True)
+    if json:
+        show_json(report)
+    else:
+        print(table)
 
 
 def _sizes(given: str, model: str) -> list[Size]:
@@ -121,6 +170,6 @@ def _save(run: "Benchmark", folder: Path, *, plot: bool) -> None:
         output.json_text(report),
         output.csv_text(list(records[0]), [list(r.values()) for r in records]),
     ]
-    contents += [output.markdown_text(*run.table()), output.latex_text(*run.table())]
+    contents += [output.markdown_text(*run.table()), run.for_a_paper().to_latex()]
     for name, content in zip(_FILES, contents + ([output.png(run.figure())] if plot else []), strict=False):
         output.write(folder / name, content, overwrite=True)

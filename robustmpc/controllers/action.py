@@ -10,6 +10,8 @@ from robustmpc.proofs.certificate import Certificate
 #: The labels that promise the limits, and a set for the next state.
 PROMISES = ("certified", "relaxed gamma", "no gamma")
 OUTSIDE = "outside the model"
+#: How the note of a step starts at which a custom controller did not take the new design.
+KEPT = "the last design is kept"
 
 
 class Action(NamedTuple):

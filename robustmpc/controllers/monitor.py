@@ -13,6 +13,7 @@ from robustmpc.controllers.action import OUTSIDE, PROMISES, Action, without_guar
 from robustmpc.controllers.tube.sight import Sight
 from robustmpc.problem.definition import Problem
 from robustmpc.proofs.certificate import Certificate
+from robustmpc.systems.models import LinearSystem
 from robustmpc.systems.successors import ROUNDING, Step, Successors
 
 #: A plant that is simulated in other coordinates leaves this share of a state's first size in its later values.
@@ -122,13 +123,23 @@ class Monitor:
             return cause
         if bound is None and self._keeps_its_design(promise, reached):
             return ""
-        given = np.concatenate((promise.state[: self._n_x], promise.action.u))
-        step = self._successors.step(given, reached, self._doubt)
-        if self._successors.allow(step, w):
+        successors, step = self._allowed(promise, reached)
+        if successors.allow(step, w):
             return ""
         if w is None and bound is None and self._problem.system.n_w:
-            return self._under_no_bound(promise, step)
+            return self._under_no_bound(promise, successors, step)
         return _UNEXPLAINED
+
+    def _allowed(self, promise: _Promise, reached: Array) -> tuple[Successors, Step]:
+        """Return the next states that were promised, and the step. A scheduled one speaks of its present plant alone."""
+        certificate = promise.action.certificate
+        if certificate is None or certificate.plant is None:
+            given = np.concatenate((promise.state[: self._n_x], promise.action.u))
+            return self._successors, self._successors.step(given, reached, self._doubt)
+        successors = Successors(LinearSystem(*certificate.plant), None)
+        whole = np.concatenate((reached, promise.memory[self._own :]))
+        doubt = np.pad(self._doubt, (0, len(whole) - self._own))
+        return successors, successors.step(np.concatenate((certificate.state, certificate.u)), whole, doubt)
 
     def _needs_a_bound(self) -> str:
         """Return what a disturbance with no bound spoils, if anything."""
@@ -138,16 +149,16 @@ class Monitor:
             return "the disturbance has no bound, and the observer's proof needs one"
         return ""
 
-    def _under_no_bound(self, promise: _Promise, step: Step) -> str:
+    def _under_no_bound(self, promise: _Promise, successors: Successors, step: Step) -> str:
         """An unknown disturbance of any size can explain a wrong plant too, so the loop must also stay bounded."""
-        if (push := self._successors.unbounded_push(step)) is None:
+        if (push := successors.unbounded_push(step)) is None:
             return _UNEXPLAINED
         if cause := self._needs_a_bound():
             return cause
         advice = "give w_bounds if a disturbance did that"
         if (certificate := promise.action.certificate) is None:
             return f"the state went where no plant of the model takes it; {advice}"
-        P = certificate.design.lyapunov[0][: self._own, : self._own]
+        P = certificate.design.lyapunov[0][: len(push), : len(push)]
         size = float(push @ P @ push)
         self._first_push = self._first_push or size
         if size > _RUNAWAY**2 * max(self._first_push, self._first_cost):

@@ -31,6 +31,7 @@ class Request(NamedTuple):
     reference: Any
     disturbances: Any
     opposite: Any
+    plant: Any = None
     surprised: bool = False
 
 
@@ -64,7 +65,8 @@ class Running:
         self.problem, self.observer = problem, observer
         #: It tests each step's promise. A controller that promises nothing has none.
         self.monitor = monitor
-        self._form, self._act, self._takes, self._estimator = form, act, takes, estimator
+        self.takes = takes
+        self._form, self._act, self._estimator = form, act, estimator
         self._time, self._carried = 0, None
         self._set_point: Array | None = None
         #: The state with the controller's memory, as the last step left it.
@@ -77,7 +79,14 @@ class Running:
         self._belief = None if self._observed is None else Belief(self._observed, np.zeros(form.own))
 
     def step(
-        self, y: Any, *, set_point: Any = None, reference: Any = None, disturbances: Any = None, opposite: Any = None
+        self,
+        y: Any,
+        *,
+        set_point: Any = None,
+        reference: Any = None,
+        disturbances: Any = None,
+        opposite: Any = None,
+        plant: Any = None,
     ) -> Action:
         """Return the input for this sample.
 
@@ -92,6 +101,8 @@ class Running:
             It holds from this step on.
         reference, disturbances, opposite : array_like, optional
             As in the controller's `solve`, for this step alone.
+        plant : LinearSystem, optional
+            The present plant, for a scheduled controller.
 
         Returns
         -------
@@ -103,8 +114,9 @@ class Running:
             If the controller has no input, and nothing to fall back on. The step then counts as not taken.
         """
         given = {"set_point": set_point, "reference": reference, "disturbances": disturbances, "opposite": opposite}
+        given["plant"] = plant
         for name, value in given.items():
-            if value is not None and name not in self._takes:
+            if value is not None and name not in self.takes:
                 raise InputError(f"this controller takes no {name}; {_WHO_TAKES[name]}")
         if set_point is None and reference is None:
             given["set_point"] = self._set_point
@@ -119,7 +131,8 @@ class Running:
             reply = self._act(Request(state, self._time, self._carried, load, **given, surprised=surprised))
         except (InfeasibleError, SolverError) as error:
             cause = f" (in the step before, {broken})" if broken else ""
-            raise type(error)(f"at step {self._time}, {error}{cause}") from None
+            error.args = (f"at step {self._time}, {error}{cause}",)
+            raise
         self._predict(state, belief, y, reply.action.u, disturbances)
         self._time, self.memory, self._carried = self._time + 1, reply.memory, reply.carried
         self._set_point = None if given["set_point"] is None else self.problem.read_set_point(given["set_point"])
@@ -154,7 +167,8 @@ class Running:
 
 
 _WHO_TAKES = {
-    "set_point": "RobustMPC, QPMPC and TubeMPC do",
+    "set_point": "RobustMPC, CustomMPC, QPMPC and TubeMPC do",
+    "plant": "a CustomMPC with scheduled=True does",
     "reference": "QPMPC and TubeMPC do",
     "disturbances": "QPMPC does",
     "opposite": "the controllers TR-OT and TR-OQ of a two-way line do",

@@ -11,7 +11,8 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
-from lmi.formulations.data import Design, DualPoint, Limit, Specification
+from lmi.formulations.data import Design, DualPoint, Limit, Specification, Vertex
+from robustmpc.controllers.protocol import Controller, has
 from robustmpc.controllers.qp.plan import Plan
 from robustmpc.controllers.robust.specification import require_room
 from robustmpc.controllers.robust.step import Step
@@ -26,6 +27,7 @@ from robustmpc.files import (
     uncertain_certificates,
 )
 from robustmpc.files.fields import Fields, as_object, objects, read_bound, sides
+from robustmpc.proofs import laws
 from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.qp_certificate import QPCertificate
@@ -42,7 +44,7 @@ _READERS = {"qp": qp_certificates.read, "tube": tube_certificates.read, "uncerta
 
 
 def save(
-    item: AnyCertificate | Step | Plan | Report | EllipsoidTable,
+    item: AnyCertificate | Step | Plan | Report | Controller,
     path: str | os.PathLike[str],
     *,
     overwrite: bool = False,
@@ -51,12 +53,14 @@ def save(
 
     Parameters
     ----------
-    item : Step, Plan, Report, certificate or EllipsoidTable
-        Of a step, a plan or a report, its `certificate` is written.
+    item : Step, Plan, Report, certificate, EllipsoidTable or another controller
+        Of a step, a plan or a report, its `certificate` is written. Of a controller, it is that of `verify_stability`.
     path : str or path
     overwrite : bool
         Replace an existing file.
     """
+    if has(item, "verify") and not isinstance(item, EllipsoidTable):
+        item = cast(Controller, item).verify()
     item = item.certificate if isinstance(item, Step | Plan) else item
     if isinstance(item, Report):
         if item.certificate is None:
@@ -77,7 +81,7 @@ def save(
         content |= table_memory.content(item.form)
     else:
         raise InputError(
-            f"item must be a step, a plan, a report, a certificate or an EllipsoidTable, found {type(item).__name__}"
+            f"item must be a step, a plan, a report, a certificate or a controller, found {type(item).__name__}"
         )
     written = output.json_text({"format": FORMAT, **content})
     if len(written) > MAX_BYTES:
@@ -165,7 +169,12 @@ def _entry(certificate: Certificate) -> dict[str, Any]:
         "P_per_vertex": [None if own is P else own for own in design.lyapunov] if len(design.lyapunov) > 1 else None,
         "multipliers": design.multipliers,
         "limit_multipliers": design.limit_multipliers,
-    } | _present(shares=design.shares, extra_multipliers=design.extra_multipliers)
+    } | _present(
+        shares=design.shares,
+        extra_multipliers=design.extra_multipliers,
+        auxiliary=design.auxiliary,
+        plant=certificate.plant and certificate.plant._asdict(),
+    )
 
 
 def _present(**optional: Any) -> dict[str, Any]:
@@ -233,21 +242,44 @@ def _read_entry(data: Fields, spec: Specification) -> Certificate:
     if rows and count and level:
         spare = arguments.matrix("limit_multipliers", data["limit_multipliers"], rows, count)
     design = Design(
-        arguments.matrix("K", data["K"], m, n),
+        _read_gains(data, spec),
         tuple(arguments.square("P", data["P"] if own is None else own, n) for own in per_vertex),
         float(level),
         None if data["gamma"] is None else arguments.number("gamma", data["gamma"]),
         arguments.vector("multipliers", data["multipliers"], count),
         spare,
+        auxiliary=arguments.matrix("auxiliary", data["auxiliary"], m, n) if "auxiliary" in data else None,
     )
+    plant = _read_plant(data, spec)
+    if cause := laws.misfit(spec, design, knows_the_plant=plant is not None):
+        raise InputError(cause)
     if spec.disturbance is not None or spec.free_move:
-        if len(per_vertex) > 1:
-            raise InputError("P_per_vertex must be null with a disturbance or a free move")
-        extra = arguments.vector("extra_multipliers", data["extra_multipliers"], count) if count else None
+        if len(per_vertex) > 1 and spec.disturbance is not None:
+            raise InputError("P_per_vertex must be null with a disturbance")
+        has_extra = count and plant is None
+        extra = arguments.vector("extra_multipliers", data["extra_multipliers"], count) if has_extra else None
         shares = None if spec.free_move else arguments.vector("shares", data["shares"], len(spec.groups()))
         design = replace(design, shares=shares, extra_multipliers=extra)
     spec = replace(spec, gamma=design.gamma, per_vertex=len(per_vertex) > 1)
-    return Certificate(spec, arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m), design)
+    state, u = arguments.vector("state", data["state"], n), arguments.vector("u", data["u"], m)
+    return Certificate(spec, state, u, design, plant=plant)
+
+
+def _read_gains(data: Fields, spec: Specification) -> Array:
+    gains = arguments.array("K", data["K"])
+    if gains.shape == (len(spec.vertices), spec.n_u, spec.n_x):
+        return gains
+    return arguments.matrix("K", gains, spec.n_u, spec.n_x)
+
+
+def _read_plant(data: Fields, spec: Specification) -> Vertex | None:
+    """Return the present plant of a scheduled step."""
+    if "plant" not in data:
+        return None
+    given, parts = as_object(data["plant"], "plant"), []
+    for name, like in spec.vertices[0]._asdict().items():
+        parts.append(arguments.matrix(f"plant.{name}", given[name], *like.shape) if like.size else like)
+    return Vertex(*parts)
 
 
 def _with_bound(data: Fields, certificate: Certificate) -> Certificate:

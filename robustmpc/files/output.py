@@ -3,11 +3,13 @@
 import csv
 import io
 import json
+import os
 import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -118,10 +120,10 @@ def _latex(cell: str) -> str:
     return "".join(["{}", *parts] if cell.startswith("*") else parts)  # a star would join the end of the row before
 
 
-def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]], columns: str | None = None) -> str:
     first, *rest = (" & ".join(_latex(cell) for cell in row) + r" \\" for row in (header, *rows))
     lines = [
-        rf"\begin{{tabular}}{{{'r' * len(header)}}}",
+        rf"\begin{{tabular}}{{{columns or 'r' * len(header)}}}",
         r"\hline",
         first,
         r"\hline",
@@ -130,3 +132,16 @@ def latex_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
         r"\end{tabular}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def latex_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str, columns: str) -> str:
+    """Return a floating table with its caption. `columns` is the tabular's own specification."""
+    start = ["\\begin{table}", "\\centering", "\\small", f"\\caption{{{_latex(caption)}}}", "\\smallskip"]
+    return "\n".join([*start, latex_text(header, rows, columns) + "\\end{table}\n"])
+
+
+def written(text: str, path: str | os.PathLike[str] | None, overwrite: bool) -> str:
+    """Return a text, and write it too if there is a path."""
+    if path is not None:
+        write(Path(path), text, overwrite)
+    return text

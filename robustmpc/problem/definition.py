@@ -12,6 +12,7 @@ from lmi.errors import InputError
 from lmi.formulations.data import Bound
 from robustmpc.problem import limits, states
 from robustmpc.problem.limits import Limit
+from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
 from robustmpc.systems.models import System
 
@@ -66,6 +67,13 @@ class Problem:
     @property
     def limits_the_state(self) -> bool:
         return any(np.hstack([limit.x, limit.x_next])[limit.finite].any() for limit in self.limits)
+
+    def initial_state(self, x0: Any) -> Array | None:
+        """Return the plant's whole state, with the pending inputs that x0 leaves out at rest. None stays None."""
+        if x0 is None:
+            return None
+        plant = Form(self.system)
+        return plant.state(x0, plant.at_rest(np.zeros(plant.own), self.rest_input), name="x0")
 
     def read_set_point(self, value: Any, name: str = "set_point") -> Array:
         return _set_point(self.system, self.tracked, value, name)

@@ -4,7 +4,7 @@ The check works in the user's coordinates, on K and P, with Riccati-type inequal
 forms in P⁻¹ and K·P⁻¹, so the two share no formulation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,21 +13,24 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.exact import Exact
-from lmi.formulations.data import Design, DualPoint, Specification
-from robustmpc.proofs import bounds, equilibria, variants
+from lmi.formulations.data import Design, DualPoint, Limit, Specification, Vertex
+from robustmpc.proofs import bounds, equilibria, laws, variants
 from robustmpc.proofs.exact import Family, Judge, Number, largest_entry
-from robustmpc.proofs.problem import prepared
+from robustmpc.proofs.problem import LimitRows, is_equilibrium, prepared
 from robustmpc.proofs.report import Condition, Report
 
 #: What u misses of K·x may use up this share of a limit's room, or of the root of the cost bound.
 _INPUT_CHARGE = 1e-6
+#: The means of a scheduled law add this many roundings to an entry.
+_MEANS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
     """All that is needed to re-check a step with no solver: the problem, the state, the input and the design.
 
-    It may also carry a `lower_bound` on every design's cost bound, with the dual point that proves it.
+    It may also carry a `lower_bound` on every design's cost bound, with the dual point that proves it. A scheduled
+    step has the present `plant`.
     """
 
     specification: Specification
@@ -36,6 +39,7 @@ class Certificate:
     design: Design
     lower_bound: float | None = None
     dual: DualPoint | None = None
+    plant: Vertex | None = None
 
     @np.errstate(all="ignore")  # a spoiled certificate may overflow, and is then decided in rationals
     def check(self, *, exact: bool = False) -> Report:
@@ -51,6 +55,8 @@ class Certificate:
         -------
         Report
         """
+        if cause := _misfit(self):
+            return Report((Condition("the law fits the problem", False, detail=cause),), certificate=self)
         judge, worst = _judge(self), dict[str, Condition]()
         for index, (name, _, _, _, detail, _) in enumerate(judge.families):
             failing, (margins, directions) = judge.failing(index, exact=exact), judge.margins(index)
@@ -66,7 +72,7 @@ class Certificate:
             worst[name] = min(worst.get(name, found), found, key=lambda c: (c.holds, c.margin))
         premises = dict(_premises(self))
         if premises.get("u = Kx"):
-            premises["u = Kx"] = _is_harmless(self)
+            premises["u = Kx"] = is_harmless(self)
         conditions = [*worst.values(), *(Condition(*pair) for pair in premises.items())]
         if self.lower_bound is not None:
             conditions.append(_lower_bound(self, exact))
@@ -78,7 +84,13 @@ class Certificate:
 
 def design_holds(certificate: Certificate) -> bool:
     """Return whether `check` would prove the design, without measuring the margins that it reports."""
+    if _misfit(certificate):
+        return False
     return all(holds for _, holds in _premises(certificate)) and _judge(certificate).all_hold()
+
+
+def _misfit(certificate: Certificate) -> str:
+    return laws.misfit(certificate.specification, certificate.design, knows_the_plant=certificate.plant is not None)
 
 
 def vertex_margins(certificate: Certificate) -> Array:
@@ -107,14 +119,14 @@ def _judge(certificate: Certificate) -> Judge:
         design.limit_multipliers,
         certificate.state,
     )
-    extras = [part for part in (design.shares, design.extra_multipliers) if part is not None]
-    data += (*extras, certificate.u)
-    return Judge(partial(_inequalities, spec, certificate), shared.depth, largest_entry(*data, shared.largest))
+    extras = [part for part in (design.shares, design.extra_multipliers, design.auxiliary) if part is not None]
+    data += (*extras, *(certificate.plant or ()), certificate.u)
+    return Judge(partial(_inequalities, spec, certificate), shared.depth + _MEANS, largest_entry(*data, shared.largest))
 
 
 def _inequalities(spec: Specification, certificate: Certificate, number: Number) -> Iterator[Family]:
     """Yield the inequalities, each on the vector (x, p, w) or a part of it."""
-    design, c, n, m = certificate.design, spec.channels, spec.n_x, spec.n_u
+    design, n, m = certificate.design, spec.n_x, spec.n_u
     shared = prepared(spec)
     data = shared.numbers(spec, number)
     P, level = number(np.array(design.lyapunov)), number(np.full((1, 1, 1), design.level))
@@ -123,68 +135,72 @@ def _inequalities(spec: Specification, certificate: Certificate, number: Number)
         x = x + number(-spec.x_centre[None, :, None])
     yield Family("P positive definite", P, 0.0 * P, True)
     if spec.free_move:
-        yield from variants.first_move(spec, data, design, certificate.state, certificate.u, number)
+        yield from variants.first_move(spec, data, design, certificate.state, certificate.u, certificate.plant, number)
     else:
         yield Family("state inside the ellipsoid", level, x.mT @ P @ x, False, lambda _: "x'Px ≤ cost_bound")
     if spec.disturbance is not None:
         yield variants.invariance(spec, data, design, number)
 
-    closing = np.zeros((1, data.width, data.width - m))
-    closing[0, :n, :n], closing[0, n : n + m, :n] = np.eye(n), design.K
-    np.fill_diagonal(closing[0, n + m :, n:], 1.0)
-    law = number(closing)
-    following, stored = data.next @ law, P
+    loops = laws.closed_loops(spec, design, data, number)
+    law, following = loops.law, loops.following
+    stored = loops.P if data.width == n + m else law[..., :n, :].mT @ loops.P @ law[..., :n, :]
     outputs = None if data.outputs is None else data.outputs @ law
-    if data.width > n + m:
-        stored = law[..., :n, :].mT @ P @ law[..., :n, :]
-
-    def procedure(multipliers: Array) -> tuple[Any, Any]:
-        """Return x'Px + Σ τ|p|² and Σ τ|q|², for each row of multipliers."""
-        assert c is not None and outputs is not None
-        on_p = np.pad(np.repeat(multipliers, c.p_sizes, axis=1), ((0, 0), (n, data.n_w)))
-        on_q = number(np.repeat(multipliers, c.q_sizes, axis=1)[:, :, None])
-        return stored + number(on_p[:, :, None] * np.eye(on_p.shape[1])), outputs.mT @ (on_q * outputs)
 
     supply, demand = stored, law.mT @ data.stage @ law
-    if c is not None:
-        supply, leaving = procedure(design.multipliers[None])
-        demand = demand + leaving
+    if outputs is not None:
+        entering, leaving = variants.channel_terms(spec, design.multipliers[None], outputs, n, number)
+        supply, demand = supply + entering, demand + leaving
     if data.n_w:
         gamma = number(np.diag(np.pad(np.full(data.n_w, design.gamma), (data.width - m - data.n_w, 0)))[None])
         supply = supply + gamma * gamma
     for k in range(len(design.lyapunov)):
-        after = following.mT @ P[..., k : k + 1, :, :] @ following
-        yield Family("cost decrease", supply, demand + after, True, *variants.at_vertices(spec))
+        after = following.mT @ laws.member(P, k) @ following
+        yield Family("cost decrease", supply, demand + after, True, loops.detail, loops.vertices)
 
     undisturbed, first = slice(data.width - m - data.n_w), 0
-    for limit, C, room, _ in data.limits:
-        row = None if limit.euclidean else lambda k: f"tightest at row {k}"
-        if limit.signal == "input" or design.level == 0:  # a level of 0 leaves only the centre in the ellipsoid
-            signal = C @ law[..., n : n + m, :n] if limit.signal == "input" else C
-            for k in range(len(design.lyapunov)):
-                yield Family(limit.name, room * P[..., k : k + 1, :, :], level * (signal.mT @ signal), False, row)
+    for rows in data.limits:
+        limit, C, room, _ = rows
+        if limit.signal == "input" or design.level == 0:
+            yield from _on_the_ellipsoid(spec, design, rows, P, number)
             continue
-        for j in range(len(spec.vertices)):
-            signal, k = C @ following[..., j : j + 1, :, :], j % len(design.lyapunov)
-            supply, demand = stored[..., k : k + 1, :, :], level * (signal.mT @ signal)
-            if c is not None:
-                supply, leaving = procedure(design.limit_multipliers[first : first + C.shape[-3]])
-                demand, first = demand + room * leaving, first + C.shape[-3]
-            yield Family(
-                limit.name,
-                (room * supply)[..., undisturbed, undisturbed],
-                demand[..., undisturbed, undisturbed],
-                False,
-                row,
-                j,
-            )
+        own = design.limit_multipliers[first : first + C.shape[-3]]
+        first += C.shape[-3]
+        for j, vertex in enumerate(loops.vertices):
+            signal = C @ laws.member(following, j)
+            supply, demand = laws.member(stored, j), level * (signal.mT @ signal)
+            if outputs is not None:
+                entering, leaving = variants.channel_terms(spec, own, laws.member(outputs, j), n, number)
+                supply, demand = supply + entering, demand + room * leaving
+            supply, demand = (part[..., undisturbed, undisturbed] for part in (room * supply, demand))
+            yield Family(limit.name, supply, demand, False, _at_row(limit, loops, j), int(vertex))
+
+
+def _on_the_ellipsoid(spec: Specification, design: Design, rows: LimitRows, P: Any, number: Number) -> Iterator[Family]:
+    """A limit on the input. One on the next state comes here at a level of 0, where the ellipsoid is one point."""
+    limit, C, room, _ = rows
+    level = number(np.full((1, 1, 1), design.level))
+    if limit.signal == "input":
+        signals = [(C @ number(K[None]), k) for K, k in laws.limited_gains(spec, design, limit)]
+    else:
+        signals = [(C, k) for k in range(len(design.lyapunov))]
+    for signal, k in signals:
+        yield Family(limit.name, room * laws.member(P, k), level * (signal.mT @ signal), False, _at_row(limit))
+
+
+def _at_row(limit: Limit, loops: laws.Loops | None = None, j: int = 0) -> Callable[[int], str] | None:
+    """Return what names a row of a limit, in one closed loop if it depends on that."""
+    in_loop = None if loops is None else loops.detail
+    if in_loop is None:
+        return None if limit.euclidean else lambda k: f"tightest at row {k}"
+    return lambda k: in_loop(j) + ("" if limit.euclidean else f", row {k}")
 
 
 def _premises(certificate: Certificate) -> Iterator[tuple[str, bool]]:
     spec, K = _problem(certificate), certificate.design.K
     shared, x = prepared(spec), certificate.state - spec.x_centre
-    error, size = certificate.u - spec.u_centre - K @ x, np.abs(spec.u_centre) + np.abs(K) @ np.abs(x)
     if not spec.free_move:
+        error = _unless_saturated(certificate, certificate.u - spec.u_centre - K @ x)
+        size = np.abs(spec.u_centre) + np.abs(K) @ np.abs(x)
         yield "u = Kx", bool((np.abs(error) <= equilibria.TOLERANCE * size).all())
     if spec.disturbance is not None:
         yield "the disturbance leaves room in the limits", shared.has_room and certificate.design.level > 0
@@ -193,16 +209,32 @@ def _premises(certificate: Certificate) -> Iterator[tuple[str, bool]]:
     yield "P symmetric", all((P == P.T).all() for P in certificate.design.lyapunov)
     yield "Q and R semidefinite", shared.weights_semidefinite
     if spec.drift is None and (shared.centred or spec.disturbance is not None):
-        yield "set-point is an equilibrium", shared.at_equilibrium
+        yield "set-point is an equilibrium", shared.at_equilibrium and _rests_on_the_present_plant(certificate)
 
 
-def _is_harmless(certificate: Certificate) -> bool:
+def _rests_on_the_present_plant(certificate: Certificate) -> bool:
+    if certificate.plant is None:
+        return True
+    return is_equilibrium(replace(certificate.specification, vertices=(certificate.plant,), channels=None))
+
+
+def _unless_saturated(certificate: Certificate, error: Array) -> Array:
+    """Return what u misses of its law, given what it misses of K·x. A saturated input stops at its limit."""
+    if certificate.design.auxiliary is None:
+        return error
+    lower, upper = laws.input_box(certificate.specification)
+    to_the_limits = certificate.u - upper, certificate.u - lower
+    return np.clip(error, *to_the_limits)
+
+
+def is_harmless(certificate: Certificate) -> bool:
     """Charge what u misses of K·x to the limits and the cost. A large K whose terms cancel then earns nothing."""
     spec, design, channels = certificate.specification, certificate.design, certificate.specification.channels
     if not np.isfinite(largest_entry(design.K, *design.lyapunov, certificate.u, certificate.state)):
         return False
     deviation = Exact.of(certificate.state) - spec.x_centre
     error = (Exact.of(certificate.u) - spec.u_centre - design.K @ deviation).rounded()
+    error = _unless_saturated(certificate, error)
     pushes = np.array([B @ error for _, B, _ in spec.vertices]).T
     if channels is not None:
         pushes = np.hstack([pushes, channels.H * np.linalg.norm(channels.Cu @ error)])

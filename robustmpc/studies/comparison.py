@@ -3,25 +3,25 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, InputError, SolverError
+from lmi.formulations.data import Bound
 from robustmpc.controllers.progress import working
 from robustmpc.files import output
-from robustmpc.problem.definition import Problem
+from robustmpc.problem.definition import Problem, read_problem
 from robustmpc.studies import metrics, plots
 from robustmpc.studies.loop import problem_of
 from robustmpc.studies.monte_carlo import interval, shown
 from robustmpc.studies.plants import drawn_within
-from robustmpc.studies.simulation import MAX_STEPS, simulate
+from robustmpc.studies.simulation import MAX_STEPS, plant_system, simulate
 from robustmpc.studies.trajectory import Trajectory, places, signal_figure
 from robustmpc.systems import arguments
-from robustmpc.systems.models import as_system
+from robustmpc.systems.models import LinearSystem, System
 from robustmpc.systems.readable import Readable, Rows
 
 MAX_RUNS = 10_000
@@ -37,6 +37,7 @@ class Comparison(Readable):
         For each controller: the mean `cost`, `settling_time` and `seconds_per_step`, which is NaN if no run gave one.
         `limit_use` has the largest share of each limit that any run used, which is above 1 if it broke. `guarantees`
         counts the steps with each label. `failed_runs` counts those with no input, beside `unsettled_runs`.
+        `kept_designs` counts the steps at which a `CustomMPC` kept its last design.
     intervals : mapping of name to mapping
         The 95% interval of each of those means, or None for a single run.
     runs : mapping of name to tuple of Trajectory
@@ -63,7 +64,7 @@ class Comparison(Readable):
             rows.append([f"use of {limit}", *("" if use is None else f"{use:.1%}" for use in uses.values())])
         for label in dict.fromkeys(label for own in self.rows.values() for label in own["guarantees"]):
             rows.append([f"steps: {label}", *(str(own["guarantees"].get(label, 0)) for own in self.rows.values())])
-        for key in ("failed_runs", "unsettled_runs"):
+        for key in ("kept_designs", "failed_runs", "unsettled_runs"):
             if any(own[key] for own in self.rows.values()):
                 rows.append([key.replace("_", " "), *(str(own[key]) for own in self.rows.values())])
         return ["", *self.rows], [*rows, row("time per step (ms)", lambda name: mean(name, "seconds_per_step", 1e3))]
@@ -74,7 +75,7 @@ class Comparison(Readable):
 
     def to_latex(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
         """Return the table as a tabular that needs no package, and write it to `path` if given, or `overwrite` that."""
-        return _written(output.latex_text(*self._table()), path, overwrite)
+        return output.written(output.latex_text(*self._table()), path, overwrite)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
         """Return a line for each controller and figure, and write them to `path` if given, or `overwrite` that."""
@@ -85,7 +86,7 @@ class Comparison(Readable):
                     {f"{key}: {part}": v for part, v in value.items()} if isinstance(value, dict) else {key: value}
                 )
                 lines += [[name, *pair, *(self.intervals[name].get(key) or (None, None))] for pair in figures.items()]
-        return _written(output.csv_text(["controller", "metric", "value", "low", "high"], lines), path, overwrite)
+        return output.written(output.csv_text(["controller", "metric", "value", "low", "high"], lines), path, overwrite)
 
     def plot(
         self,
@@ -115,12 +116,6 @@ class Comparison(Readable):
         return signal_figure(drawn, signals, *chosen, ax)
 
 
-def _written(text: str, path: str | os.PathLike[str] | None, overwrite: bool) -> str:
-    if path is not None:
-        output.write(Path(path), text, overwrite)
-    return text
-
-
 def compare(
     controllers: Mapping[str, Any],
     system: Any,
@@ -133,6 +128,8 @@ def compare(
     disturbances: Any = None,
     set_points: Any = None,
     band: float = 0.05,
+    Q: Any = None,
+    R: Any = None,
 ) -> Comparison:
     """Run controllers on the same drawn plants and disturbances, and measure them alike.
 
@@ -142,8 +139,8 @@ def compare(
     ----------
     controllers : mapping of name to controller
         Whatever `simulate` takes.
-    system : system
-        The plant. An uncertain one is drawn afresh at each step.
+    system : system or function of (step, state, input)
+        The plant. An uncertain one is drawn afresh at each step. A function adds its own disturbance.
     x0 : array_like
     steps, runs, seed : int
     w_bounds : (lower, upper), optional
@@ -154,6 +151,8 @@ def compare(
         As for `simulate`.
     band : float
         A run has settled once its weighted error stays below this share of the largest.
+    Q, R : scalar, diagonal or matrix, optional
+        Other weights for the cost. Where no controller has any, they are 1 by default.
 
     Returns
     -------
@@ -169,9 +168,9 @@ def compare(
     """
     if not (isinstance(controllers, Mapping) and controllers and all(isinstance(name, str) for name in controllers)):
         raise InputError("controllers must map a name to each controller, such as {'tube': tube}")
-    plant, problems = as_system(system), [p for own in controllers.values() if (p := problem_of(own)) is not None]
-    if not problems:
-        raise InputError("controllers must hold at least one MPC or table, whose weights give the cost")
+    plant, problems = plant_system(system), [p for own in controllers.values() if (p := problem_of(own)) is not None]
+    if plant is None and not (w_bounds is None and disturbances is None):
+        raise InputError("w_bounds and disturbances need a plant that is a system; a function adds its own")
     for name, controller in controllers.items():
         if set_points is not None and problem_of(controller) is None:
             raise InputError(f"{name!r} is a function of (step, state), so it cannot be given the set_points")
@@ -179,24 +178,40 @@ def compare(
         raise InputError("give w_bounds or disturbances, not both")
     steps, count = arguments.count("steps", steps, 1, MAX_STEPS), arguments.count("runs", runs, 1, MAX_RUNS)
     band, rng = arguments.number("band", band), np.random.default_rng(arguments.count("seed", seed, 0))
-    bounds = [
-        arguments.disturbance(plant, w_bounds, None),
-        *(p.disturbance for p in problems if p.system.n_w == plant.n_w),
-    ]
-    bound = next((own for own in bounds if own is not None and own.radii.size), None)
+    bound = None if plant is None else _disturbance(plant, w_bounds, problems)
     found: dict[str, list[Trajectory | None]] = {name: [] for name in controllers}
     with working("comparing") as report:
         for run in range(count):
             w = drawn_within(bound, rng, steps) if bound is not None and disturbances is None else disturbances
             shared = {"disturbances": w, "seed": int(rng.integers(2**62)), "set_points": set_points}
             for name, controller in controllers.items():
-                found[name].append(_run(controller, plant, x0, steps, shared))
+                found[name].append(_run(controller, plant or system, x0, steps, shared))
             report(run + 1, count)
     targets = None if set_points is None else problems[0].read_rows("set_points", set_points)
-    measured = {name: _measured(own, problems, targets, band, plant.dt) for name, own in found.items()}
+    judge = _judge(problems, found, Q, R)
+    dt = next((own.dt for own in (plant, judge.system) if own is not None and own.dt is not True), None)
+    measured = {name: _measured(own, [judge, *problems], targets, band, dt or 1) for name, own in found.items()}
     rows, intervals = ({name: pair[k] for name, pair in measured.items()} for k in (0, 1))
-    return Comparison(
-        rows, intervals, {name: tuple(own) for name, own in found.items()}, "steps" if plant.dt is True else "s"
+    return Comparison(rows, intervals, {name: tuple(own) for name, own in found.items()}, "s" if dt else "steps")
+
+
+def _disturbance(plant: System, w_bounds: Any, problems: list[Problem]) -> Bound | None:
+    bounds = [arguments.disturbance(plant, w_bounds, None)]
+    bounds += [problem.disturbance for problem in problems if problem.system.n_w == plant.n_w]
+    return next((own for own in bounds if own is not None and own.radii.size), None)
+
+
+def _judge(problems: list[Problem], found: Mapping[str, list[Trajectory | None]], Q: Any, R: Any) -> Problem:
+    """Return the problem whose weights give the cost."""
+    if problems:
+        first = problems[0]
+    else:
+        run = next((run for runs in found.values() for run in runs if run is not None), None)
+        n, m = (1, 1) if run is None else (run.states.shape[1], run.inputs.shape[1])
+        first = read_problem(LinearSystem(np.eye(n), np.zeros((n, m))), 1, 1)
+    output_weight = first.output_weight if Q is None else arguments.weight("Q", Q, len(first.output_weight))
+    return replace(
+        first, output_weight=output_weight, R=first.R if R is None else arguments.weight("R", R, len(first.R))
     )
 
 
@@ -225,4 +240,5 @@ def _measured(
     row: dict[str, Any] = {key: float(values.mean()) if len(values) else np.nan for key, values in samples.items()}
     row |= {"limit_use": uses, "guarantees": dict(Counter(label for run in done for label in run.guarantees))}
     row |= {"failed_runs": len(runs) - len(done), "unsettled_runs": settled.count(None)}
+    row["kept_designs"] = sum(run.kept_designs for run in done)
     return row, {key: interval(values) for key, values in samples.items()}

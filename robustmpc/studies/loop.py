@@ -1,6 +1,7 @@
 """The one closed loop. It knows a controller only through `start` and `step`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count, islice
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from lmi.arrays import Array, has_masked_entry
 from lmi.errors import InputError
 from lmi.formulations.data import Bound
 from lmi.solvers.threads import one_thread
+from robustmpc.controllers.protocol import has
 from robustmpc.controllers.qp.plan import Plan
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.running import Action, Running
@@ -19,7 +21,7 @@ from robustmpc.studies.plants import Uncertainty
 from robustmpc.studies.signals import Signals
 from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.models import LinearSystem, System, is_control
 
 #: An unstable loop, often the baseline, is clipped here so that its run can end without overflow.
 DIVERGED = 1e50
@@ -32,7 +34,8 @@ class World(NamedTuple):
     """All that a controller meets in one run.
 
     A plant that is a system comes with its `uncertainty` and with `w`. A function may come with the `w` that it adds.
-    `noise` is on each step's measurement, and `first_error` is x - x̂ for the first estimate.
+    `noise` is on each step's measurement, and `first_error` is x - x̂ for the first estimate. For a scheduled
+    controller, `present` gives the linear plant that a function is at each step.
     """
 
     plant: System | Plant
@@ -41,13 +44,14 @@ class World(NamedTuple):
     preview: Preview | None = None
     noise: Array | None = None
     first_error: Array | None = None
+    present: Callable[[int], LinearSystem] | None = None
 
 
 def problem_of(controller: Any) -> Problem | None:
     """Return a controller's problem, or None for a function of (step, state)."""
-    if hasattr(controller, "start"):
+    if has(controller, "start"):
         return controller.problem
-    if hasattr(controller, "isctime"):
+    if is_control(controller):
         raise InputError(
             "controller is a python-control system, which simulate does not run; give a function of (step, state) that "
             "keeps the controller's own state, or close the loop with control.feedback"
@@ -74,7 +78,7 @@ def target_rows(controller: Any, set_points: Any, reference: Any) -> Array | Non
         return None
     if (problem := problem_of(controller)) is None or not (set_points is None or reference is None):
         raise InputError("give either set_points or reference, and only to an MPC")
-    if reference is not None and not hasattr(controller, "horizon"):
+    if reference is not None and controller.horizon is None:
         raise InputError("a reference needs a QPMPC or a TubeMPC; a RobustMPC takes set_points")
     return (
         problem.read_rows("set_points", set_points) if reference is None else problem.read_rows("reference", reference)
@@ -111,7 +115,21 @@ class _Sensed:
             if self.running.monitor is not None:
                 self.running.monitor.noise_was(noise, None if k else self._first_error)
             y = self._measured @ x[: self._measured.shape[1]] + noise
-        return self.running.step(y, **(world.preview(k) if world.preview else {}))
+        known = world.preview(k) if world.preview else {}
+        if "plant" in self.running.takes:
+            known = known | {"plant": self._present(k)}
+        return self.running.step(y, **known)
+
+    def _present(self, k: int) -> LinearSystem:
+        world = self._world
+        if world.present is not None:
+            return world.present(k)
+        if world.uncertainty is None or not isinstance(world.plant, System):
+            raise InputError(
+                "a scheduled controller must know the present plant, which a function does not tell; simulate a system, "
+                "such as a TimeVaryingSystem, or call step(x, plant=...) in a loop of your own"
+            )
+        return LinearSystem(*world.uncertainty.at(world.plant, k))
 
 
 def _as_action(result: Any) -> Action:
@@ -142,38 +160,61 @@ def closed_loop(
     signals: Callable[[int], Signals],
     progress: Callable[[], None] | None = None,
 ) -> Trajectory:
-    """Return one run. `signals` describes it, given the number of inputs."""
-    problem, plant, whole = problem_of(controller), world.plant, x0
+    """Return one run. `signals` describes it, given the number of inputs. An error has the steps before it as `run`."""
+    taken: list[_Taken] = []
+    try:
+        with one_thread():
+            for step in islice(_steps(controller, world, x0), steps):
+                taken.append(step)
+                if progress is not None:
+                    progress()
+    except (Exception, KeyboardInterrupt) as error:
+        error.run = _trajectory(x0, taken, signals) if taken else None  # type: ignore[union-attr]
+        if taken:
+            error.add_note(f"The {len(taken)} steps before it are in this error's `run`.")
+        raise
+    return _trajectory(x0, taken, signals)
+
+
+class _Taken(NamedTuple):
+    action: Action
+    seconds: float
+    reached: Array
+
+
+def _steps(controller: Any, world: World, x0: Array) -> Iterator[_Taken]:
+    problem, plant = problem_of(controller), world.plant
+    x = whole = x0
     if isinstance(plant, System):  # the plant's pending inputs start as the controller's do
         rest = problem.rest_input if problem is not None and len(problem.R) == plant.n_u else np.zeros(plant.n_u)
         whole = Form(plant).state(x0, Form(plant).at_rest(np.zeros(plant.own_states), rest), name="x0")
-    states, actions, seconds = [x0], [], []
-    with one_thread():
-        policy = controller if problem is None else _Sensed(controller, world, x0)
-        for k in range(steps):
-            start = perf_counter()
-            action = policy(k, states[-1]) if problem is not None else _as_action(policy(k, states[-1]))
-            seconds.append(perf_counter() - start)
-            w = None if world.w is None else world.w[k]
-            if isinstance(plant, System):
-                assert world.uncertainty is not None
-                vertex = world.uncertainty.at(plant, k)
-                u = arguments.vector("the controller's input", action.u, plant.n_u)
-                whole = vertex.A @ whole + vertex.B @ u + vertex.Bw @ w
-            else:
-                whole = arguments.vector("the plant's next state", plant(k, states[-1], action.u), len(x0))
-            if problem is not None and policy.running.monitor is not None:
-                action = policy.running.monitor.reviewed(action, states[-1], whole, w)
-            if np.abs(whole).max() > DIVERGED:
-                action = action._replace(note=f"diverged: the state is clipped at {DIVERGED:g}")
-            whole = np.clip(whole, -DIVERGED, DIVERGED)
-            states.append(whole[: len(x0)])
-            actions.append(action)
-            if progress is not None:
-                progress()
+    policy = controller if problem is None else _Sensed(controller, world, x0)
+    for k in count():
+        start = perf_counter()
+        action = policy(k, x) if problem is not None else _as_action(policy(k, x))
+        seconds = perf_counter() - start
+        w = None if world.w is None else world.w[k]
+        if isinstance(plant, System):
+            assert world.uncertainty is not None
+            vertex = world.uncertainty.at(plant, k)
+            u = arguments.vector("the controller's input", action.u, plant.n_u)
+            whole = vertex.A @ whole + vertex.B @ u + vertex.Bw @ w
+        else:
+            whole = arguments.vector("the plant's next state", plant(k, x, action.u), len(x0))
+        if problem is not None and policy.running.monitor is not None:
+            action = policy.running.monitor.reviewed(action, x, whole, w)
+        if np.abs(whole).max() > DIVERGED:
+            action = action._replace(note=f"diverged: the state is clipped at {DIVERGED:g}")
+        whole = np.clip(whole, -DIVERGED, DIVERGED)
+        x = whole[: len(x0)]
+        yield _Taken(action, seconds, x)
+
+
+def _trajectory(x0: Array, taken: list[_Taken], signals: Callable[[int], Signals]) -> Trajectory:
+    actions, seconds, states = zip(*taken, strict=True)
     inputs, guarantees, values, notes, _ = zip(*actions, strict=True)
     return Trajectory(
-        np.array(states),
+        np.array([x0, *states]),
         np.array(inputs),
         guarantees,
         notes,

@@ -7,6 +7,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from robustmpc.metro.loop import LoopLine
+from robustmpc.systems.models import LinearSystem
 
 #: A hold shorter than this many seconds is rounding.
 _NO_HOLD = 1e-6
@@ -26,8 +27,12 @@ class LoopPlant:
     terminus_margin: float | None = None
     holds: int = 0
 
+    def at(self, k: int) -> LinearSystem:
+        """Return the line under the demand of one step."""
+        return self.line.at(self.rates[k])
+
     def __call__(self, k: int, x: Array, u: Array) -> Array:
-        line, true = self.line, self.line.at(self.rates[k])
+        line, true = self.line, self.at(k)
         following, first = true.A @ x + true.B @ (u + self.w[k]), line.stations - line.trains
         if self.terminus_margin is not None:
             leaving = first + np.flatnonzero(line.stations_at(k + 1) == 0)

@@ -12,6 +12,7 @@ from lmi.deadline import Deadline
 from lmi.errors import AccuracyWarning, InfeasibleError, InputError, InputNote, SolverError
 from lmi.formulations.data import Vertex
 from robustmpc.controllers.progress import working
+from robustmpc.controllers.protocol import Controller, as_controller
 from robustmpc.problem.definition import Problem
 from robustmpc.studies import plots
 from robustmpc.studies.signals import Signals, signals_of
@@ -36,8 +37,7 @@ def plot_region(
 
     Parameters
     ----------
-    controllers : mapping of name to controller, or one controller
-        Each is a RobustMPC, a QPMPC, a TubeMPC or an EllipsoidTable.
+    controllers : mapping of name to Controller, or one Controller
     states : pair of int or str
         By index or by name.
     rays : int
@@ -46,9 +46,9 @@ def plot_region(
         Where to draw.
     """
     named = dict(controllers) if isinstance(controllers, Mapping) else {type(controllers).__name__: controllers}
-    if not named or not all(hasattr(own, "largest_multiple") for own in named.values()):
-        raise InputError("controllers must map names to a RobustMPC, a QPMPC, a TubeMPC or an EllipsoidTable each")
-    problems = [own.problem for own in named.values()]
+    if not named:
+        raise InputError("controllers must map names to at least one controller")
+    problems = [as_controller(f"controllers[{name!r}]", own, "largest_multiple").problem for name, own in named.items()]
     if len({problem.system.own_states for problem in problems}) > 1:
         raise InputError("controllers must all be for a plant with the same states")
     hardest = max(problems, key=_hardness)
@@ -107,7 +107,7 @@ def _maximal(problem: Problem, signals: Signals, pair: list[int]) -> Array | Non
 class _Region:
     """One controller's feasible states. They are a convex set around its set-point, or nearly so."""
 
-    def __init__(self, controller: Any, pair: list[int], n: int) -> None:
+    def __init__(self, controller: Controller, pair: list[int], n: int) -> None:
         self._controller, self._pair, problem = controller, pair, controller.problem
         self._limits, self._centre = signals_of(problem, None, n, 0).state_limits[:, pair], controller.steady_state
 

@@ -9,6 +9,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.precise import rounded
+from robustmpc.controllers.custom.controller import CustomMPC
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.step import Step
@@ -38,7 +39,7 @@ def plot_set(
 
     Parameters
     ----------
-    item : Step, Certificate, RobustMPC, EllipsoidTable, QPMPC, TubeMPC, Polytope or Ellipsoid
+    item : Step, Certificate, RobustMPC, CustomMPC, EllipsoidTable, QPMPC, TubeMPC, Polytope or Ellipsoid
         A step has its ellipsoid, a table its nested ones, and a QP-MPC its terminal set. A robust MPC has the
         ellipsoid, and a tube MPC the tube, from the first state of the run.
     run : Trajectory, optional
@@ -56,7 +57,7 @@ def plot_set(
     """
     if run is not None and not isinstance(run, Trajectory):
         raise InputError(f"run must be the result of simulate, found {type(run).__name__}")
-    if isinstance(item, RobustMPC | TubeMPC) and run is None:
+    if isinstance(item, RobustMPC | CustomMPC | TubeMPC) and run is None:
         raise InputError(f"the set of a {type(item).__name__} depends on the state, so it needs a run")
     signals = signals_of(getattr(item, "problem", None), None, _states(item), 0) if run is None else run.signals
     if len(pair := places("states", states, signals.states)) != 2 or pair[0] == pair[1]:
@@ -79,7 +80,7 @@ def plot_set(
 
 
 def _states(item: Any) -> int:
-    if isinstance(item, RobustMPC | QPMPC | TubeMPC):
+    if isinstance(item, RobustMPC | CustomMPC | QPMPC | TubeMPC):
         return item.system.n_x
     if isinstance(item, Polytope | Ellipsoid):
         return item.n_x
@@ -95,6 +96,10 @@ def _certificates(item: Step | Certificate | EllipsoidTable) -> tuple[Certificat
 def _outlines(item: Any, pair: list[int], run: Trajectory | None) -> Iterator[tuple[str, Array]]:
     if isinstance(item, RobustMPC) and run is not None:
         item = item.solve(run.states[0])
+    if isinstance(item, CustomMPC) and run is not None:
+        report = item.verify(run.states[0])
+        if (item := report.certificate) is None:
+            raise InputError(f"no design holds at the first state of the run: {report}")
     if isinstance(item, TubeMPC) and run is not None:
         yield from _tube(item, pair, run)
     elif isinstance(item, QPMPC):

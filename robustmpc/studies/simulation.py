@@ -14,7 +14,7 @@ from robustmpc.studies.plants import Uncertainty, drawn_within
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory as Trajectory
 from robustmpc.systems import arguments
-from robustmpc.systems.models import as_system
+from robustmpc.systems.models import System, as_system, is_control
 
 MAX_STEPS = 100_000
 
@@ -37,9 +37,9 @@ def simulate(
 
     Parameters
     ----------
-    controller : RobustMPC, EllipsoidTable, QPMPC, TubeMPC or function of (step, state)
+    controller : Controller, or function of (step, state)
         Its memory, such as the last input, starts from rest. A robust MPC carries on through infeasible steps: it
-        relaxes γ, drops it, then saturates its last gain.
+        relaxes γ, drops it, then saturates its last gain. A scheduled one is told each plant that is drawn.
     plant : system or function of (step, state, input)
         An uncertain system is drawn afresh at each step. A step is "outside the model" if its plant, its
         disturbance or its noise is not one that the proof allows, or if it breaks a limit.
@@ -66,6 +66,7 @@ def simulate(
     Returns
     -------
     Trajectory
+        If an error ends the run, that error has the steps so far as its `run`.
 
     Examples
     --------
@@ -78,7 +79,7 @@ def simulate(
     rng = np.random.default_rng(arguments.count("seed", seed or 0, 0))
     draw = partial(_signal, rng=None if seed is None else rng)
     problem, world = problem_of(controller), World(plant, preview=moving_target(controller, set_points, reference))
-    system = None if callable(plant) and not hasattr(plant, "isctime") else as_system(plant)
+    system = plant_system(plant)
     if system is not None:
         bound = None if problem is None or problem.system.n_w != system.n_w else problem.disturbance
         uncertainty = Uncertainty.drawn(system, rng, steps)
@@ -99,6 +100,11 @@ def simulate(
         raise InputError("noise and estimate need a controller with `measured`, or a TubeMPC with an output")
     signals = partial(signals_of, problem, system, len(x), targets=target_rows(controller, set_points, reference))
     return closed_loop(controller, world, x, steps, signals, progress)
+
+
+def plant_system(plant: Any) -> System | None:
+    """Return a plant as a system, or None if it is a function."""
+    return None if callable(plant) and not is_control(plant) else as_system(plant)
 
 
 def _signal(

@@ -10,6 +10,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from lmi.errors import InputError
+from robustmpc.controllers.action import KEPT
 from robustmpc.files import output
 from robustmpc.studies import metrics, plots
 from robustmpc.studies.signals import Signals
@@ -57,8 +58,15 @@ class Trajectory(Readable):
         problem = self.signals.problem
         return None if problem is None else metrics.cost(problem, self.states, self.inputs, self.signals.targets)
 
+    @property
+    def kept_designs(self) -> int:
+        """The steps at which a `CustomMPC` kept its last design, since the new one failed or was worse."""
+        return sum(note.startswith(KEPT) for note in self.notes)
+
     def _summary(self) -> tuple[str, Rows]:
         rows = [["guarantees", counted(self.guarantees)], ["last state", short(self.states[-1])]]
+        if self.kept_designs:
+            rows.append(["last design kept", f"at {self.kept_designs} steps; see `notes`"])
         if (problem := self.signals.problem) is not None:
             uses = metrics.limit_use(problem, self.states, self.inputs)
             rows += [["cost", short(self.cost)], *([f"use of {name}", f"{use:.1%}"] for name, use in uses.items())]

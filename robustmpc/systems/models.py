@@ -115,7 +115,7 @@ class System:
         return f"{type(self).__name__}(n_x={self.n_x}, n_u={self.n_u}, n_w={self.n_w}{vertices}{channels})"
 
     def _read(self, label: str, items: Any, Bw: Any) -> None:
-        if not isinstance(items, Iterable) or _is_control(items) or not (items := list(items)):
+        if not isinstance(items, Iterable) or is_control(items) or not (items := list(items)):
             raise InputError(f"{label} must be a non-empty list of (A, B) pairs or StateSpace systems")
         self.vertices = tuple(_vertex(item, Bw, f"{label}[{j}]") for j, item in enumerate(items))
         for j, vertex in enumerate(self.vertices):
@@ -146,7 +146,7 @@ class LinearSystem(System):
     C: Array
 
     def __init__(self, A: Any, B: Any = None, Bw: Any = None) -> None:
-        self.vertices = (_vertex(A if _is_control(A) else (A, B), Bw, ""),)
+        self.vertices = (_vertex(A if is_control(A) else (A, B), Bw, ""),)
         self.A, self.B, self.Bw = self.vertices[0]
         self.dt = getattr(A, "dt", None) or True
         self._take_names(A)
@@ -358,7 +358,7 @@ def with_more_states(system: System, rows: Array) -> System:
 
 def as_system(system: Any) -> System:
     """Return a system as it is, and convert a python-control one."""
-    if _is_control(system):
+    if is_control(system):
         return LinearSystem(system)
     if not isinstance(system, System):
         raise InputError(
@@ -373,12 +373,12 @@ def output_matrix(system: System, value: Any, name: str = "performance_output") 
     return frozen(np.eye(system.n_x)) if value is None else arguments.matrix(name, value, None, system.n_x)
 
 
-def _is_control(item: Any) -> bool:
+def is_control(item: Any) -> bool:
     return hasattr(item, "isctime")  # by its methods, so that python-control is imported only by those who use it
 
 
 def _sampled_vertex(item: Any, dt: float | None, label: str) -> Vertex:
-    if not _is_control(item):
+    if not is_control(item):
         vertex = _vertex(item, None, label)
         return vertex if dt is None or isinstance(item, System) else sampling.held(vertex, dt)
     if item.isdtime(strict=True):
@@ -392,7 +392,7 @@ def _sampled_vertex(item: Any, dt: float | None, label: str) -> Vertex:
 
 def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
     of = f" of {label}" if label else ""
-    if _is_control(item):
+    if is_control(item):
         if item.isctime(strict=True):
             raise InputError(
                 f"{label or 'the system'} is in continuous time; sample it first, with control.c2d(sys, Ts)"

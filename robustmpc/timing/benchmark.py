@@ -1,6 +1,6 @@
 """The computation-time table: solvers side by side, over sizes, each in a process of its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,32 +16,30 @@ from robustmpc.metro.stations import MAX_STATIONS
 from robustmpc.studies import plots
 from robustmpc.systems import arguments
 from robustmpc.timing import peers
+from robustmpc.timing.growth import Growth, Point
 from robustmpc.timing.machine import hardware, versions
-from robustmpc.timing.problems import Size, loop_controller, loop_state, polytope_controller, polytope_state
+from robustmpc.timing.problems import (
+    JOINT_FORM,
+    LOOP_UNCERTAINTIES,
+    PUBLISHED,
+    Size,
+    default_gamma,
+    kind_of_uncertainty,
+    loop_controller,
+    loop_state,
+    polytope_controller,
+    polytope_state,
+)
 from robustmpc.timing.samples import OWN_SOLVERS, Sample, prepare, qp_step, suited_form, timed_step
+from robustmpc.timing.table import Timings, timings
 
 #: What the entries of a size are, for each model.
 SIDES: dict[str, tuple[str, ...]] = {"loop": ("stations", "trains"), "qp": ("stations", "horizon")}
 SIDES |= dict.fromkeys(("polytope", "case"), ("states", "inputs", "vertices"))
 #: A peer's form is chosen on a loop of at most this size.
 _TRIAL_LOOP = (18, 14)
-#: An exponent is given only if the time grows by this factor, and the line explains this share of its variance.
-_LEAST_GROWTH, _EXPLAINED = 2.0, 0.8
-#: Seconds per step in Li et al. (2016), on their hardware, and a γ that is feasible there under every description.
-PUBLISHED: dict[Size, tuple[float, float]] = {
-    (18, 14): (6.1, 3.2),
-    (22, 16): (14.2, 3.9),
-    (26, 18): (24.1, 4.5),
-    (30, 20): (42.6, 5.0),
-    (34, 22): (74.2, 5.5),
-}
 QP_SOLVERS = ("piqp", "cvxpy-osqp", "cvxpy-clarabel", "cvxpy-piqp")
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
-
-
-def default_gamma(size: Size) -> float:
-    """No controller gets below about √(N - M + 1), and 1.5 times that is feasible per train."""
-    return PUBLISHED[size][1] if size in PUBLISHED else round(1.5 * np.sqrt(size[0] - size[1] + 1), 2)
 
 
 @dataclass
@@ -82,7 +80,6 @@ class Row:
             "cost" if model == "qp" or self.solver == "piqp" else "cost_bound": samples[0].value if samples else None,
             "passed_check": all(s.passed for s in samples) if samples else None,
             "gamma": self.gamma,
-            "published_seconds": PUBLISHED[self.size][0] if model == "loop" and self.size in PUBLISHED else None,
         }
 
 
@@ -90,7 +87,8 @@ class Row:
 class Benchmark:
     """`gamma` is a number, "auto", None, or "default" for one per size. `threads` of 0 leaves the libraries' own.
 
-    The model "case" times `case`, a controller with its state, and has that controller's size.
+    The model "case" times `case`, a controller with its state, and has that controller's size. `loops` has a
+    controller for each size, in place of the published loop's.
     """
 
     model: str
@@ -104,6 +102,7 @@ class Benchmark:
     gamma: Any = "default"
     rows: list[Row] = field(default_factory=list)
     case: tuple[Any, Array] | None = None
+    loops: Mapping[Size, Any] | None = None
     _forms: dict[tuple[str, Size], str] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -137,13 +136,15 @@ class Benchmark:
     def _controller(self, size: Size, gamma: Any) -> Any:
         if self.case is not None:
             return self.case[0]
+        if self.loops is not None:
+            return self.loops[size]
         return loop_controller(size, self.uncertainty, gamma) if self.model == "loop" else polytope_controller(size)
 
     def _state(self, mpc: Any, repeat: int) -> Array:
         if self.case is not None:
             return self.case[1]
         if self.model == "loop":
-            return loop_state(mpc.system.n_x, self.seed, repeat)
+            return loop_state(mpc.system.own_states, self.seed, repeat)
         return polytope_state(mpc, self.seed, repeat)
 
     def run(self) -> Iterator[Row]:
@@ -173,7 +174,7 @@ class Benchmark:
     def _prepare(self, row: Row, worker: Worker, mpc: Any, x: Array | None) -> None:
         form, seconds, trial, state = "", 120 + 4 * self.time_limit, mpc, x
         if row.solver not in (*OWN_SOLVERS, peers.PARAMETRISED):
-            size = min(row.size, _TRIAL_LOOP) if self.model == "loop" else row.size
+            size = min(row.size, _TRIAL_LOOP) if self.model == "loop" and self.loops is None else row.size
             if size != row.size:
                 trial, state = loop_controller(size, self.uncertainty, default_gamma(size)), loop_state(size[0], 0, 0)
             if (row.solver, size) not in self._forms:
@@ -206,31 +207,67 @@ class Benchmark:
     def against(self) -> str:
         return SIDES[self.model][self._axis]
 
-    def _curves(self, solver: str) -> dict[str, list[Row]]:
-        """Return a solver's finished rows: per horizon, per other side in a grid, and otherwise all in one curve."""
+    def _growth(self) -> Growth:
+        """There is a curve per horizon, or per other side in a grid. Otherwise all sizes are in one curve."""
         apart = self.model == "qp" or len({size[self._axis] for size in self.sizes}) < len(self.sizes)
-        curves: dict[str, list[Row]] = {}
-        for row in sorted(self.rows, key=lambda row: row.size):
-            if row.solver == solver and row.samples:
-                sides = zip(SIDES[self.model], row.size, strict=True)
-                others = ", ".join(f"{name} {side}" for name, side in sides if name != self.against)
-                curves.setdefault(others * apart, []).append(row)
-        return curves
+        points: dict[str, list[Point]] = {solver: [] for solver in self.solvers}
+        for row in self.rows:
+            sides = zip(SIDES[self.model], row.size, strict=True)
+            others = ", ".join(f"{name} {side}" for name, side in sides if name != self.against) if apart else ""
+            if seconds := [sample.seconds for sample in row.samples]:
+                points[row.solver].append(Point(row.size[self._axis], min(seconds), row.seconds, max(seconds), others))
+        varied = sum(len(set(side)) > 1 for side in zip(*self.sizes, strict=True))
+        return Growth(points, self.against, has_exponents=varied <= 2)
 
     def exponents(self) -> dict[str, float]:
-        """Return each solver's p in time ∝ sizeᵖ: one least-squares slope for all of its curves."""
-        fitted: dict[str, float] = {}
-        mixed = self.model == "polytope" and sum(len(set(side)) > 1 for side in zip(*self.sizes, strict=True)) > 2
-        for solver in () if mixed else self.solvers:
-            curves = [
-                np.log([(row.size[self._axis], row.seconds) for row in rows]) for rows in self._curves(solver).values()
-            ]
-            if centred := [points - points.mean(axis=0) for points in curves if len(points) > 1]:
-                stations, seconds = np.vstack(centred).T
-                slope = float(stations @ seconds / (stations @ stations))
-                explained = slope * (stations @ seconds) >= _EXPLAINED * (seconds @ seconds)
-                fitted |= {solver: slope} if explained and slope * np.ptp(stations) > np.log(_LEAST_GROWTH) else {}
-        return fitted
+        return self._growth().exponents()
+
+    @property
+    def _published(self) -> dict[Size, float]:
+        if self.model != "loop" or self.loops is not None:
+            return {}
+        return {size: PUBLISHED[size][0] for size in sorted(self.sizes) if size in PUBLISHED}
+
+    def remark(self) -> str:
+        """Return what sets the published times apart from ours, if there are any."""
+        if not self._published:
+            return ""
+        same = "is equivalent to theirs, but smaller" if self.uncertainty == "paper" else "is not theirs"
+        return f"The times of Li et al. (2016) are for their own LMI, solver and hardware; the LMI timed here {same}."
+
+    def for_a_paper(self) -> Timings:
+        rows: dict[str, dict[str, Any]] = {}
+        for row in self.rows:
+            status = row.failure or ("ok" if all(s.passed for s in row.samples) else "an answer failed the check")
+            figures = {"seconds": row.seconds, "gamma": row.gamma, "status": status}
+            rows.setdefault(str(row.size), {})[row.solver] = figures
+        published = {str(size): seconds for size, seconds in self._published.items()}
+        what = [f"Median time of one checked step from a cold start, over {self.repeats} repeats.", self._form()]
+        heading = f"({', '.join(SIDES[self.model])})"
+        return timings(rows, self._growth(), " ".join([*what, self.remark()]).strip(), self.threads, heading, published)
+
+    def _form(self) -> str:
+        """Return which problem was timed, and in which form by each solver."""
+        if (self.solvers[0] in QP_SOLVERS and self.solvers[0] != peers.PARAMETRISED) or self.model == "qp":
+            return "The step is a QP, which is set up once."
+        uncertainty = LOOP_UNCERTAINTIES[self.uncertainty] if self.model == "loop" else "a polytope"
+        if self.case is not None:
+            uncertainty = kind_of_uncertainty(self.case[0].system)
+        sentences = [f"The uncertainty is {uncertainty}."]
+        for solver in self.solvers:
+            forms = {sample.method for row in self.rows if row.solver == solver for sample in row.samples}
+            if solver == "structured":
+                sentences.append(f"{solver}: {JOINT_FORM}.")
+            elif solver == peers.PARAMETRISED:
+                sentences.append(f"{solver}: Kothare's LMI as printed, compiled once.")
+            elif forms:
+                sentences.append(
+                    f"{solver}: the same LMI in the form that is fastest for it ({', '.join(sorted(forms))})."
+                )
+        return " ".join(sentences)
+
+    def _record(self, row: Row) -> dict[str, Any]:
+        return row.record(self.model) | {"published_seconds": self._published.get(row.size)}
 
     def report(self) -> dict[str, Any]:
         return {
@@ -238,7 +275,7 @@ class Benchmark:
             "uncertainty": self.uncertainty if self.model == "loop" else None,
             "threads": self.threads,
             "seed": self.seed,
-            "results": [row.record(self.model) for row in self.rows],
+            "results": [self._record(row) for row in self.rows],
             "growth_exponents": self.exponents(),
             "hardware": hardware(),
             "versions": versions(),
@@ -249,13 +286,13 @@ class Benchmark:
         loop = self.model == "loop"
         header = ["size", "solver", "path", "median s", "range s", "build s", "solve s", "check s", "iter.", "MB"]
         header += (
-            ["α", "check", "γ", "published s (other hardware)"]
+            ["α", "check", "γ", "published s"]
             if loop
             else ["cost" if self.solvers[0] in QP_SOLVERS[:2] else "α", "check"]
         )
         rows = []
         for row in self.rows:
-            r, value = row.record(self.model), row.samples[0].value if row.samples else None
+            r, value = self._record(row), row.samples[0].value if row.samples else None
             spread = f"{r['min_seconds']:.3g}-{r['max_seconds']:.3g}" if row.samples else ""
             outcome = row.failure or {True: "passed", False: "FAILED", None: "not run"}[r["passed_check"]]
             cells = [_label(row.size), row.solver, r["path"] or "", _short(r["median_seconds"]), spread]
@@ -265,35 +302,7 @@ class Benchmark:
         return header, rows
 
     def figure(self) -> plots.Figure:
-        figure, (axis,) = plots.grid(1, "Time per checked step")
-        exponents = self.exponents()
-        for k, solver in enumerate(self.solvers):
-            label = solver + (f" (slope {exponents[solver]:.1f})" if solver in exponents else "")
-            for name, rows in self._curves(solver).items():
-                x, records = [row.size[self._axis] for row in rows], [row.record(self.model) for row in rows]
-                low, y, high = np.transpose(
-                    [(r["min_seconds"], r["median_seconds"], r["max_seconds"]) for r in records]
-                )
-                axis.errorbar(x, y, [y - low, high - y], marker="o", capsize=2, color=f"C{k}", label=label)
-                label = ""
-                if name:
-                    axis.annotate(name, (x[-1], y[-1]), (7, -3), textcoords="offset points", fontsize=8, color=f"C{k}")
-                    axis.margins(x=0.15)
-        if self.model == "loop" and (known := sorted(PUBLISHED.keys() & set(self.sizes))):
-            axis.plot(
-                [size[0] for size in known],
-                [PUBLISHED[size][0] for size in known],
-                "k:x",
-                label="published (other hardware)",
-            )
-        stations = sorted({size[self._axis] for size in self.sizes})
-        axis.set(xlabel=self.against, ylabel="seconds")
-        if axis.has_data():
-            axis.set(xscale="log", yscale="log")
-            axis.set_xticks(stations, map(str, stations))
-            axis.set_xticks([], minor=True)
-            figure.legend(loc="outside lower center", ncols=3, frameon=False)
-        return figure
+        return self._growth().figure({size[0]: seconds for size, seconds in self._published.items()})
 
 
 def _label(size: Size) -> str:

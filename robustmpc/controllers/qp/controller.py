@@ -32,6 +32,7 @@ from robustmpc.problem.definition import Aim, read_problem
 from robustmpc.problem.description import described
 from robustmpc.problem.estimator import estimator_of
 from robustmpc.problem.limits import Constraint
+from robustmpc.proofs.report import Report
 from robustmpc.proofs.stage import TerminalSet
 from robustmpc.systems import arguments
 from robustmpc.systems.invariant import MAX_FACES
@@ -282,6 +283,12 @@ class QPMPC(ReadOnly, Readable):
 
         guess = self.regulator.furthest if aim is None else self.tracker.planner().furthest
         return multiples.announced(*multiples.largest(self._posing, self.steady_state, x, solve, guess))
+
+    def verify(self, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
+        """Return what `verify_stability` does, given `x0`, `steps` and `exact`."""
+        from robustmpc.controllers.qp.verification import qp_report
+
+        return qp_report(self, x0, steps)
 
     def _regulate(self, regulator: Regulator, x: Array, time: int, disturbances: Any, soft: bool) -> Plan:
         solved, violations = regulator.solve(x, time, disturbances, soft)

@@ -1,7 +1,6 @@
 """Robust MPC by one LMI problem per step."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,34 +8,29 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.deadline import Deadline
 from lmi.errors import InputError
-from lmi.formulations.data import Specification
 from lmi.solvers import solver_name
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.monitor import Monitor
 from robustmpc.controllers.qp.multiples import announced
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.robust import feasibility, integrators, specification
-from robustmpc.controllers.robust.centre import centred
-from robustmpc.controllers.robust.core import Core, relaxations
-from robustmpc.controllers.robust.saturation import saturated
+from robustmpc.controllers.robust.core import Core
+from robustmpc.controllers.robust.regulation import Regulation
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.synthesis import Workspace
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
 from robustmpc.controllers.robust.tabulation import entries, with_memory
-from robustmpc.controllers.running import Action, Reply, Request, Running
+from robustmpc.controllers.running import Running
 from robustmpc.problem.definition import read_problem
 from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
+from robustmpc.proofs.report import Report
 from robustmpc.systems import arguments
 from robustmpc.systems.models import as_system
 from robustmpc.systems.readable import Readable, Rows
 
-#: gamma="auto" is this multiple of the smallest feasible γ.
-AUTO_GAMMA = 1.1
 #: A table built for a run has this many ellipsoids, each this share of the one outside it.
 TABLE_ENTRIES, _TABLE_RATIO = 10, 0.7
-#: Where a new set-point is out of reach, a running controller tries these shares of the way to it.
-_SHARES_OF_THE_WAY = (0.5, 0.25, 0.1, 0.0)
 
 
 class RobustMPC(ReadOnly, Readable):
@@ -98,6 +92,9 @@ class RobustMPC(ReadOnly, Readable):
     >>> round(mpc.solve([1, 0]).cost_bound, 2)
     33.89
     """
+
+    #: It sees no reference ahead.
+    horizon = None
 
     def __init__(
         self,
@@ -162,19 +159,8 @@ class RobustMPC(ReadOnly, Readable):
             time = None if integral_time is None else arguments.number("integral_time", integral_time)
             with one_thread(), Deadline(self.time_limit).enforced():
                 spec = integrators.with_integral_weight(spec, form, time)
-        self._form, self._uncentred = form, spec
-        self.rest = form.at_rest(np.zeros(form.own), problem.rest_input)
-        self.core = Core(self._centred(problem.set_point), form, self.solver, self.time_limit)
-        if isinstance(gamma, str):
-            if gamma != "auto":
-                raise InputError(f"gamma must be a number above 0, 'auto' or None, found {gamma!r}")
-            smallest = self.core.smallest_gamma()
-            feasibility.warn_if_loose("gamma='auto' rests on the level", smallest.gamma, smallest.lower_bound)
-            gamma = AUTO_GAMMA * smallest.gamma
-        if gamma is not None:
-            self.core = self.core.about(replace(self.core.spec, gamma=arguments.number("gamma", gamma)))
-            specification.require_disturbance(spec)
-        self._other: tuple[bytes, Core] | None = None
+        self._form, self._regulation = form, Regulation(problem, form, spec, gamma, self.solver)
+        self.rest, self.core = self._regulation.rest, self._regulation.core
         self._seal()
 
     @property
@@ -208,11 +194,8 @@ class RobustMPC(ReadOnly, Readable):
         SolverError
             If no answer passed the check and infeasibility could not be shown either.
         """
-        if previous is not None and not (isinstance(previous, Step) and previous.K.shape[1] == len(self.rest)):
-            raise InputError("previous must be a step of this controller")
-        memory = self.rest if previous is None or previous._memory is None else previous._memory
-        core, x = self._core_about(set_point), self._form.state(x, memory, last_input)
-        step = core.solve(*self._after_any_jump(core, x, previous))
+        core, x, previous = self._regulation.read(x, previous, last_input, set_point)
+        step = core.solve(x, previous)
         if step.gap > feasibility.LOOSE_GAP and core.spec.disturbance is None and not core.spec.free_move:
             feasibility.warn_if_loose("the cost bound", step.cost_bound, step.lower_bound)
         return step
@@ -232,8 +215,8 @@ class RobustMPC(ReadOnly, Readable):
         InfeasibleError
             If no state at all is feasible.
         """
-        _ = self._gain_at_rest
-        return Running(self.problem, self._form, self._act, ("set_point",), monitor=Monitor(self.problem))
+        _ = self._regulation.gain_at_rest
+        return Running(self.problem, self._form, self._regulation.act, ("set_point",), monitor=Monitor(self.problem))
 
     def tabulate(self, states: Any) -> EllipsoidTable:
         """Build nested invariant ellipsoids offline, after Wan and Kothare (2003).
@@ -274,62 +257,12 @@ class RobustMPC(ReadOnly, Readable):
         centre = self.core.spec.x_centre
         return announced(*self.core.largest_multiple(self._form.state(x, centre) - centre))
 
-    def _centred(self, set_point: Array | None) -> Specification:
-        spec = centred(self._uncentred, self.problem, self._form, set_point)
-        specification.require_consistent(spec)
-        specification.require_room(spec)
-        return spec
+    def verify(self, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
+        """Return what `verify_stability` does, given `x0`, `steps` and `exact`."""
+        from robustmpc.controllers.robust.verification import robust_report, tube_like, with_tube_advice
 
-    def _core_about(self, set_point: Any) -> Core:
-        """The core of the latest other set-point is kept."""
-        if set_point is None:
-            return self.core
-        point, own = self.problem.read_set_point(set_point), self.problem.set_point
-        if own is not None and np.array_equal(point, own):
-            return self.core
-        if (other := self._other) is None or other[0] != point.tobytes():
-            other = self._other = point.tobytes(), self.core.about(replace(self._centred(point), gamma=self.gamma))
-        return other[1]
-
-    def _after_any_jump(self, core: Core, x: Array, previous: Step | None) -> tuple[Array, Step | None]:
-        """Return the state and the step to go on from. A new set-point starts the integrators anew."""
-        centre = core.spec.x_centre
-        before = x if previous is None else previous.certificate.specification.x_centre
-        if np.array_equal(before, centre):
-            return x, previous
-        if self._form.integrated is None:
-            return x, None
-        return integrators.unwound(core, x, before - centre), None
-
-    @cached_property
-    def _gain_at_rest(self) -> Array:
-        return self.core.solve(self.core.spec.x_centre).K
-
-    def _act(self, request: Request) -> Reply:
-        x, (previous, reached) = request.state, request.carried or (None, None)
-        wanted = self.problem.set_point if request.set_point is None else self.problem.read_set_point(request.set_point)
-        targets = [(wanted, "")]
-        if wanted is not None and previous is not None and (reached is None or (wanted != reached).any()):
-            start = 0 * wanted if reached is None else reached
-            targets += [
-                (start + share * (wanted - start), "on the way to the set-point") for share in _SHARES_OF_THE_WAY
-            ]
-        for gamma in [self.gamma, *relaxations(self.gamma)]:
-            for point, note in targets:
-                core = self._core_about(point)
-                state, before = self._after_any_jump(core, x, previous)
-                if (step := core.attempt(state, gamma, before)) is not None:
-                    memory = x if step._memory is None else step._memory
-                    return Reply(self._action(step, note), memory, (step, point))
-        spec, gain = self._core_about(wanted).spec, self._gain_at_rest if previous is None else previous.K
-        u = saturated(spec, self._form, gain, x)
-        return Reply(Action(u, "saturated"), self._form.following(x, u, spec.x_centre), request.carried)
-
-    def _action(self, step: Step, note: str) -> Action:
-        guarantee, note = "certified", note or ("" if step.fallback is None else f"solved by {step.solver}")
-        if step.gamma != self.gamma:
-            guarantee, note = ("no gamma", note) if step.gamma is None else ("relaxed gamma", f"γ = {step.gamma:.4g}")
-        return Action(step.u, guarantee, step.cost_bound, note, step.certificate)
+        x = self.problem.initial_state(x0)
+        return with_tube_advice(robust_report(self, x, exact), x, partial(tube_like, self.problem))
 
     @property
     def steady_state(self) -> Array:

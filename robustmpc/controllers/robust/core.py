@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,10 @@ class Core:
         other.attenuation, other._stabilisable = self.attenuation, self._stabilisable
         return other
 
+    @cached_property
+    def with_a_free_move(self) -> Specification:
+        return replace(self.spec, free_move=True)
+
     def workspace(self, gamma: float | None, limited: bool = True, free: bool = True) -> Workspace:
         key = (gamma, limited, free and limited and self.spec.free_move)
         if key not in self._workspaces:
@@ -67,7 +71,7 @@ class Core:
                 step = self._step(search.run(self._solver), x, gamma)
         if step is None:
             raise SolverError(f"the step is undecided: {search.undecided()}{self._reach_of_a_free_move(x, deadline)}")
-        return self._applied(step)
+        return self.applied(step)
 
     def attempt(
         self, x: Array, gamma: float | None, previous: Step | None = None, deadline: Deadline | None = None
@@ -81,7 +85,7 @@ class Core:
                 search = self.search(x, gamma, deadline).after(previous)
                 step = self._step(search.run(self._solver, persist=False), x, gamma)
         step = step or continuation.held(workspace, previous, x)
-        return None if step is None else self._applied(step)
+        return None if step is None else self.applied(step)
 
     def _solve_disturbed(self, x: Array, previous: Step | None, deadline: Deadline) -> Step:
         workspace = self.workspace(self.spec.gamma)
@@ -89,9 +93,9 @@ class Core:
         if step is None:
             self._require_feasible_somewhere(deadline)
             raise contraction.failure(workspace, x, nearest, deadline, partial(self._remedy, x, deadline))
-        return self._applied(step)
+        return self.applied(step)
 
-    def _applied(self, step: Step) -> Step:
+    def applied(self, step: Step) -> Step:
         """Return a step with the plant's own input, and with the memory that it leaves."""
         if self.spec.n_x == self.form.own:
             return step

@@ -13,7 +13,7 @@ from lmi.precise import rounded
 from lmi.solvers.joint.problem import FIXED
 from lmi.solvers.path import TOLERANCE
 from robustmpc.controllers.robust.step import SMALLEST_COST
-from robustmpc.proofs import bounds
+from robustmpc.proofs import bounds, laws
 from robustmpc.proofs.certificate import Certificate, design_holds
 from robustmpc.proofs.table import is_nested
 
@@ -25,6 +25,8 @@ _ROUNDING = 1e-11
 def certify(spec: Specification, design: Design, state: Array) -> Certificate:
     """Return the certificate that claims `design` at a state."""
     u = spec.u_centre + (design.K @ (state - spec.x_centre) if design.move is None else design.move)
+    if design.auxiliary is not None and design.move is None:
+        u = np.clip(u, *laws.input_box(spec))
     u.setflags(write=False)
     return Certificate(
         spec if spec.gamma == design.gamma else replace(spec, gamma=design.gamma), frozen(state), u, design

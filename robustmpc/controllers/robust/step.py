@@ -21,6 +21,7 @@ class Step(Readable):
         The input to apply: K·x or, with a set-point, its input plus K·(x - set_point). A free move need not be that.
     K : ndarray
         On the state of the certificate, which includes the controller's memory. With a rate, it gives the change of u.
+        A scheduled law has one per vertex.
     P : ndarray
         The Lyapunov matrix. With one per vertex, the one that is largest at x.
     cost_bound : float
@@ -30,7 +31,7 @@ class Step(Readable):
     solver : str
         What found the gain.
     fallback : str or None
-        Why that is not the solver that was asked for.
+        Why that is not the solver that was asked for, or why a `CustomMPC` kept its last design.
     iterations : int
     gap : float
         How far `cost_bound` may be above the least one, relatively; infinity where there is no `lower_bound`.

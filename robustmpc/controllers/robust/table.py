@@ -19,7 +19,7 @@ from robustmpc.controllers.running import Action, Reply, Request, Running
 from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.certificate import Certificate
-from robustmpc.proofs.report import Report
+from robustmpc.proofs.report import Condition, Report
 from robustmpc.proofs.table import difference, is_inside, table_report
 from robustmpc.systems.readable import Readable, Rows, short
 
@@ -36,6 +36,9 @@ class EllipsoidTable(ReadOnly, Readable):
         One per ellipsoid.
     """
 
+    #: It sees no reference ahead.
+    horizon = None
+
     def __init__(self, certificates: Sequence[Certificate], form: Form | None = None) -> None:
         """`form` says which states are the controller's memory."""
         self.certificates = tuple(certificates)
@@ -49,8 +52,8 @@ class EllipsoidTable(ReadOnly, Readable):
                 )
             if len(entry.design.lyapunov) > 1:
                 raise InputError("the entries of a table must have one P each")
-            if problem.free_move:
-                raise InputError("the entries of a table can have no free move")
+            if problem.free_move or entry.design.auxiliary is not None or entry.design.K.ndim > 2:
+                raise InputError("the entries of a table can have no free move, and no saturated or scheduled law")
         self._spec, self._designs = problems[0], [entry.design for entry in self.certificates]
         self._P = np.array([design.lyapunov[0] for design in self._designs])
         self._levels = np.array([design.level for design in self._designs])
@@ -165,6 +168,19 @@ class EllipsoidTable(ReadOnly, Readable):
         Report
         """
         return table_report(self.certificates, self.form.integrated, exact)
+
+    def verify(self, x0: object = None, *, steps: int = 20, exact: bool = False) -> Report:
+        """Return what `verify_stability` does, given `x0`, `steps` and `exact`."""
+        report = self.check(exact=exact)
+        if x0 is None or report.verdict != "proved":
+            return report
+        try:
+            step = self.solve(x0)
+        except InfeasibleError as error:
+            outside = Condition("feasible at x0", False, witness=self.problem.initial_state(x0), detail=str(error))
+            return replace(report, conditions=(*report.conditions, outside))
+        inside = Condition("feasible at x0", True, detail=f"the cost bound is {step.cost_bound:.6g}")
+        return replace(report, conditions=(*report.conditions, inside), certificate=step.certificate)
 
     @property
     def steady_state(self) -> Array:

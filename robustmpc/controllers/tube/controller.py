@@ -23,6 +23,7 @@ from robustmpc.controllers.uncertain.design import MAX_FACETS
 from robustmpc.problem.definition import Aim, read_problem
 from robustmpc.problem.description import described
 from robustmpc.problem.limits import Constraint
+from robustmpc.proofs.report import Report
 from robustmpc.systems import arguments
 from robustmpc.systems.models import TimeVaryingSystem, as_system
 from robustmpc.systems.readable import Readable, Rows
@@ -242,6 +243,12 @@ class TubeMPC(ReadOnly, Readable):
         return multiples.announced(
             *multiples.largest(self._posing, self.steady_state, state, solve, core.planner.furthest)
         )
+
+    def verify(self, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
+        """Return what `verify_stability` does, given `x0`, `steps` and `exact`."""
+        from robustmpc.controllers.tube.verification import tube_report
+
+        return tube_report(self, x0)
 
     def _act(self, request: Request) -> Reply:
         aim = self.problem.aim(self.horizon, request.set_point, request.reference)

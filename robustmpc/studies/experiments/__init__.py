@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.errors import InputError
 from robustmpc.studies.loop import World, closed_loop
 from robustmpc.studies.plots import Figure
 from robustmpc.studies.signals import Signals, signals_of
@@ -37,6 +38,13 @@ class Experiment(ABC):
     def __init__(self, state: Array, steps: int) -> None:
         self.state, self.steps = state, steps
         self._built: dict[str, Any] = {}
+
+    def add(self, name: str, controller: Any) -> None:
+        """Offer a controller of the user's under a name of its own."""
+        if name in self.controllers:
+            raise InputError(f"this case has a controller {name!r} already; give yours another name")
+        self.controllers, self.only_by_name = (*self.controllers, name), (*self.only_by_name, name)
+        self._built[name] = controller
 
     def prepare(self, controller: str) -> None:
         """Do a controller's offline work once, so that runs and workers share it."""

@@ -49,7 +49,7 @@ class LoopExperiment(SystemExperiment):
 
     def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
         scenario.terminus_margin = self.terminus_margin if name == "none" else None
-        return controller or self._idle, World(scenario, w=scenario.w)
+        return controller or self._idle, World(scenario, w=scenario.w, present=scenario.at)
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:
         delays, common = trajectory.states[1:, self._first :], super()._metrics(trajectory, scenario)
