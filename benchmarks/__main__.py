@@ -21,6 +21,7 @@ NAMES = (
     "reliability",
     "own_lmis",
     "typed_steps",
+    "schemes",
     "variants",
     "qp",
     "qp_direct",

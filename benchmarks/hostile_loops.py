@@ -99,7 +99,7 @@ def draw(rng: np.random.Generator, kind: Any = None, shape: str | None = None) -
     return Drawn(kind, system.delayed(delays) if any(delays) else system, options, plants, units, delays)
 
 
-def _excess(value: Array, sides: Any) -> float:
+def excess(value: Array, sides: Any) -> float:
     """Return how far a signal is past its limits, as a share of them. It is negative inside them."""
     if sides is None:
         return -1.0
@@ -139,16 +139,16 @@ def _within_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Genera
             if k == 0 or undecided or "undecided" in action.note:
                 raise rm.SolverError("no guarantee")
             raise AssertionError(f"a step with a guarantee was followed by {action.guarantee!r}")
-        assert _excess(action.u, options["u_bounds"]) < SLACK, "u_bounds"
-        assert _excess(action.u - inputs[-1], options.get("rate_bounds")) < SLACK, "rate_bounds"
+        assert excess(action.u, options["u_bounds"]) < SLACK, "u_bounds"
+        assert excess(action.u - inputs[-1], options.get("rate_bounds")) < SLACK, "rate_bounds"
         for limit in options.get("constraints", ()):
             assert limit.x @ x + limit.u @ action.u < limit.upper * (1 + SLACK), "constraints"
         inputs.append(action.u)
         acting = np.array([inputs[-1 - delay][i] for i, delay in enumerate(drawn.delays)])
         following = [A @ x + B @ acting + Bw @ w for A, B, Bw in drawn.plants for w in pushes]
         sides = options.get("x_bounds", (-drawn.units, drawn.units))
-        x, before = max(following, key=lambda state: _excess(state, sides)), x
-        assert _excess(x, options.get("x_bounds")) < SLACK, "x_bounds"
+        x, before = max(following, key=lambda state: excess(state, sides)), x
+        assert excess(x, options.get("x_bounds")) < SLACK, "x_bounds"
         if calm and k > 20 and np.abs((x - before) / drawn.units).max() < 1e-7:
             break
     return x
@@ -174,7 +174,7 @@ def _outside_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Gener
     except rm.Error:
         return
     for label, u, state in zip(run.guarantees, run.inputs, run.states[1:], strict=True):
-        broken = max(_excess(u, drawn.options["u_bounds"]), _excess(state, drawn.options.get("x_bounds"))) > SLACK
+        broken = max(excess(u, drawn.options["u_bounds"]), excess(state, drawn.options.get("x_bounds"))) > SLACK
         assert not (broken and label in PROMISES), "a step outside the model broke a limit and kept its label"
 
 
@@ -217,7 +217,7 @@ def _simulated(drawn: Drawn, controller: Any, plant: _Plant, x: Array, steps: in
 
 
 def _breaks_a_limit(drawn: Drawn, u: Array, x: Array) -> bool:
-    return max(_excess(u, drawn.options["u_bounds"]), _excess(x, drawn.options.get("x_bounds"))) > SLACK
+    return max(excess(u, drawn.options["u_bounds"]), excess(x, drawn.options.get("x_bounds"))) > SLACK
 
 
 def _function_within_model(drawn: Drawn, controller: Any, x: Array, rng: np.random.Generator) -> None:

@@ -2,7 +2,7 @@
 
 from benchmarks.common import alone, difference, installed, label, measure, ratio
 from robustmpc.files.output import markdown_text
-from robustmpc.timing.benchmark import PUBLISHED
+from robustmpc.timing.problems import PUBLISHED
 
 
 def run(quick: bool = False) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import robustmpc as rm
-from benchmarks import hostile_loops, hostile_proofs, plain_cvxpy, questions
+from benchmarks import hostile_designs, hostile_loops, hostile_proofs, plain_cvxpy, questions
 from robustmpc.files.output import markdown_text
 
 QUESTIONS = (*questions.STEPS, *questions.OTHERS)
@@ -68,8 +68,11 @@ def run(quick: bool = False) -> str:
         theirs = parallel(delayed(judge_cvxpy)(seed) for seed in steps)
         loops = parallel(delayed(judge_hostile)(hostile_loops.run_one, seed) for seed in range(count // 5))
         proofs = parallel(delayed(judge_hostile)(hostile_proofs.run_one, seed) for seed in range(count))
+        designs = parallel(delayed(judge_hostile)(hostile_designs.run_loop, seed) for seed in range(count // 20 or 1))
+        laws = parallel(delayed(judge_hostile)(hostile_designs.run_proof, seed) for seed in range(count // 5))
     rows = [_row(question.__name__.replace("_", " "), ours[k::kinds]) for k, question in enumerate(QUESTIONS)]
     rows += [_row("All", ours), _row("The first six", [ours[seed] for seed in steps])]
     rows.append(_row("The first six, in plain cvxpy with Clarabel", theirs))
     rows += [_row("Hostile loops", loops), _row("Hostile proofs", proofs)]
+    rows += [_row("Loops with faulty designs", designs), _row("Forged saturated and scheduled laws", laws)]
     return markdown_text(["Question", "asked", *OUTCOMES], rows)

@@ -29,7 +29,7 @@ from lmi.stages import run_stages
 _RESTARTS = 5
 #: A warm start that fails is tried again with its slack and dual matrices this many times as large.
 _DEPTHS = (1.0, 100.0)
-#: How often the end of a cold solve may be repeated.
+#: How often the end of a solve may be repeated.
 _REPEATS = 2
 #: The engine stops for the check of a dual ray once its dual objective is this many times its first scale.
 _CUTOFF = 1e12
@@ -95,27 +95,33 @@ class Prepared:
         return _solution(problem, search, self._solver, parameters)
 
     def _run_engine(self, search: Search, known: Known, warm: bool) -> None:
-        """Try a warm start, a cold one, and the end of that again.
-
-        A long solve drifts from the data by rounding, and one whose optimum is far below its scale stops short.
-        """
+        """Try a warm start, a deeper one, and then a cold one."""
         assert self._engine is not None
         problem, engine, last = search.problem, self._engine, self._warm_start
         numbers = engine.layout.numbers(problem.cost, known)
         for depth in _DEPTHS if warm and last is not None else ():
             assert last is not None
-            self._follow(search, numbers, engine.warm_start(last.anchor, depth), last.margins)
+            self._settle(search, numbers, engine.warm_start(last.anchor, depth), last.margins)
             if search.has_relative_gap:
                 return
         margins = np.concatenate(Settings(search.rows, search.shifts(0.0)).margins(problem))
-        path = self._follow(search, numbers, engine.cold_start(search.rows), margins)
-        for _ in range(_REPEATS):
-            if search.has_relative_gap or path is None or path.outcome.status != "optimal":
-                break
-            path = self._follow(search, numbers, engine.warm_start(path.anchor), margins) or path
+        path = self._settle(search, numbers, engine.cold_start(search.rows), margins)
         if not search.is_closed and path is not None:
             with search.checking():
                 _take_claim(search, path)
+
+    def _settle(self, search: Search, numbers: Numbers, iterate: Array, margins: Array) -> EnginePath | None:
+        """Follow the path, and its end again if the check is not content.
+
+        A long solve drifts from the data by rounding, and one whose optimum is far below its scale stops short.
+        """
+        assert self._engine is not None
+        path = self._follow(search, numbers, iterate, margins)
+        for _ in range(_REPEATS):
+            if search.has_relative_gap or path is None or path.outcome.status != "optimal":
+                break
+            path = self._follow(search, numbers, self._engine.warm_start(path.anchor), margins) or path
+        return path
 
     def _follow(self, search: Search, numbers: Numbers, iterate: Array, margins: Array) -> EnginePath | None:
         assert self._engine is not None

@@ -20,6 +20,8 @@ from lmi.solvers.rewriting import homogenised
 Stage = Callable[[Search, str], None]
 #: With no feasible point, a dual objective above this suggests that there is none.
 _CUTOFF = 1e30
+#: A problem is large past this many unknowns.
+_LARGE = 200
 
 
 def _stop(search: Search) -> Stop:
@@ -186,9 +188,16 @@ OTHER: Sequence[Stage] = (
 )
 
 
+def _is_good_enough(search: Search) -> bool:
+    """On a large problem each stage takes seconds, which is too long for one more digit of an answer that will do."""
+    if search.problem.size > _LARGE and search.is_within(GAP_LIMIT) and not search.bound.qualified:
+        return True
+    return search.is_within(GAP_TARGET)
+
+
 def run_stages(search: Search, solver: str) -> None:
     for stage in STRUCTURED if solver == "structured" else OTHER:
-        if search.is_within(GAP_TARGET):
+        if _is_good_enough(search):
             return
         if search.deadline.passed:
             search.failures.append("the time limit was reached")

@@ -8,8 +8,7 @@ from papers.claims import Findings, differs, not_reproducible, reproduced
 from papers.li2016_printed import printed_problem
 from robustmpc.metro import LoopLine
 from robustmpc.studies.experiments import Experiment
-from robustmpc.timing.benchmark import PUBLISHED
-from robustmpc.timing.problems import loop_controller, loop_state
+from robustmpc.timing.problems import PUBLISHED, loop_controller, loop_state
 
 #: The saving is a mean over this many seeds, or over the second number in a slow run.
 SEEDS, MANY_SEEDS = 3, 50

@@ -148,8 +148,8 @@ class Design:
 
     `limit_multipliers` has a row of multipliers for each next-state limit of a norm-bounded system, in order.
     `shares` has the λ of each group of disturbances, and `move` a free first input, less the centre's.
-    `extra_multipliers` serve the inequality of either. `K` may be a stack, with one gain per vertex. With an `auxiliary`
-    gain, the law is K·x saturated at the limits.
+    `extra_multipliers` serve the inequality of either. `K` may be a stack, with one gain per vertex. With an
+    `auxiliary` gain, the law is K·x saturated at the limits.
     """
 
     K: Array

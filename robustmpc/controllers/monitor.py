@@ -131,7 +131,7 @@ class Monitor:
         return _UNEXPLAINED
 
     def _allowed(self, promise: _Promise, reached: Array) -> tuple[Successors, Step]:
-        """Return the next states that were promised, and the step. A scheduled one speaks of its present plant alone."""
+        """Return the promised next states, and the step. A scheduled one speaks of its present plant alone."""
         certificate = promise.action.certificate
         if certificate is None or certificate.plant is None:
             given = np.concatenate((promise.state[: self._n_x], promise.action.u))

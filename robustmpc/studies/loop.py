@@ -126,8 +126,8 @@ class _Sensed:
             return world.present(k)
         if world.uncertainty is None or not isinstance(world.plant, System):
             raise InputError(
-                "a scheduled controller must know the present plant, which a function does not tell; simulate a system, "
-                "such as a TimeVaryingSystem, or call step(x, plant=...) in a loop of your own"
+                "a scheduled controller must know the present plant, which a function does not tell; simulate a "
+                "system, such as a TimeVaryingSystem, or call step(x, plant=...) in a loop of your own"
             )
         return LinearSystem(*world.uncertainty.at(world.plant, k))
 

@@ -69,7 +69,7 @@ class Timings(Readable):
         return self.caption, [header, *rows]
 
     def to_latex(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
-        """Return a table with its caption that needs no package, and write it to `path` if given, or `overwrite` that."""
+        """Return a captioned table that needs no package, and write it to `path` if given, or `overwrite` that."""
         header, rows = self._table()
         text = output.latex_table(header, rows, self.caption, "l" + "r" * (len(header) - 1))
         return output.written(text, path, overwrite)

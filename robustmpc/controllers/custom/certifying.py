@@ -159,7 +159,7 @@ def _within_the_input_limits(draft: Certificate, first: Certificate) -> Certific
 
 
 def _reshaped(near: Certificate) -> Certificate:
-    """Keep the law, allow the raised cost bound, and seek Lyapunov matrices close to the user's with which all holds."""
+    """Keep the law, raise the cost bound, and seek Lyapunov matrices near the user's with which all holds."""
     near = _with(near, level=near.design.level * (1 + TOLERANCE))
     channels, matrices, rules = near.specification.channels, list(near.design.lyapunov), []
     changes = []

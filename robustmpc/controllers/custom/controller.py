@@ -58,8 +58,8 @@ class CustomMPC(ReadOnly, Readable):
     system : LinearSystem, PolytopicSystem, NormBoundedSystem or control.StateSpace
     Q, R : scalar, diagonal or matrix
     design : function
-        It takes x, the state's distance from the set-point, and returns a `Design`. Where it finds none, it returns None
-        or raises a solver's error. At the set-point itself it is asked about a small state.
+        It takes x, the state's distance from the set-point, and returns a `Design`. Where it finds none, it returns
+        None or raises a solver's error. At the set-point itself it is asked about a small state.
     scheduled : bool
         The present plant is known. `design` then takes it as its second argument, a `LinearSystem`.
     u_bounds, u_norm, x_bounds, output, y_bounds, y_norm : optional
@@ -227,8 +227,10 @@ class CustomMPC(ReadOnly, Readable):
                 high = trial
             if high == np.inf:
                 trial = 4 * low
+            elif low == 0:
+                trial = high / 4
             else:
-                trial = np.sqrt(low * high) or high / 4
+                trial = np.sqrt(low * high)
         return np.inf if high == np.inf else float(low)
 
     def verify(self, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:

@@ -122,7 +122,7 @@ def _weighted(multipliers: Any, rows: Any, sizes: tuple[int, ...]) -> Any:
 def least_scale(
     channels: Channels, own: list[Inequality], scaled: list[Array], rest: list[Array]
 ) -> tuple[float, Array]:
-    """Return the least s ≥ 1, and multipliers, with which s·scaled + rest + Σ τ·(|p|² - |q|²) ≻ 0 for each inequality."""
+    """Return the least s ≥ 1, and the τ, such that s·scaled + rest + Σ τ·(|p|² - |q|²) ≻ 0 for each inequality."""
     sizes = channels.p_sizes, channels.q_sizes
     ready, scale, multipliers = _scaling_problem(sizes, len(own), len(rest[0]), own[0].first_p)
     values = {}
