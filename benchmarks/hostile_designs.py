@@ -138,7 +138,9 @@ def _honest_file(seed: int) -> str:
 def _forged(data: dict[str, Any], rng: np.random.Generator) -> None:
     """Change one number of the claim or of the law, or drop a key. A larger P and bound may hide that."""
     vertex = data["system"]["vertices"][rng.integers(len(data["system"]["vertices"]))]
-    places = [(data, key) for key in ("K", "K", "auxiliary", "u", "state", "cost_bound", "P") if key in data]
+    places: list[tuple[Any, str]] = [
+        (data, key) for key in ("K", "K", "auxiliary", "u", "state", "cost_bound", "P") if key in data
+    ]
     places += [(holder, key) for holder in (vertex, data.get("plant", vertex)) for key in "AB"]
     places += [(limit, "upper") for limit in data["limits"]]
     holder, key = places[rng.integers(len(places))]

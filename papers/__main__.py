@@ -15,6 +15,8 @@ from robustmpc.files import output
 from robustmpc.systems import arguments
 
 KEYS = ("li2016", "li2017", "silvia2023", "farhi2019", "jin2022")
+#: A floating table cannot break across pages.
+_ROWS_PER_PAGE = 7
 
 
 def _cell(value: Any) -> str:
@@ -24,9 +26,11 @@ def _cell(value: Any) -> str:
 def _save(folder: Path, key: str, rows: list[list[str]], figures: dict[str, Any], overwrite: bool) -> None:
     header = ["claim", "published", "computed", "status", "note"]
     caption = f"The published figures of {key}, beside those that robustmpc computes."
-    columns = "".join(f"p{{{share}\\linewidth}}" for share in (0.2, 0.14, 0.14, 0.12, 0.22))
+    columns = "".join(f"p{{{share}\\linewidth}}" for share in (0.18, 0.14, 0.14, 0.15, 0.2))
     output.write(folder / f"{key}.csv", output.csv_text(header, rows), overwrite)
-    output.write(folder / f"{key}.tex", output.latex_table(header, rows, caption, columns), overwrite)
+    pages = [rows[first : first + _ROWS_PER_PAGE] for first in range(0, len(rows), _ROWS_PER_PAGE)]
+    tables = [output.latex_table(header, page, caption, columns) for page in pages]
+    output.write(folder / f"{key}.tex", "\n".join(tables), overwrite)
     for name, figure in figures.items():
         output.write(folder / f"{key}-{name}.png", output.png(figure), overwrite)
 

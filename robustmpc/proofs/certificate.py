@@ -23,6 +23,8 @@ from robustmpc.proofs.report import Condition, Report
 _INPUT_CHARGE = 1e-6
 #: The means of a scheduled law add this many roundings to an entry.
 _MEANS = 6
+#: A margin below minus this is no rounding, so a report may name the member that has it.
+_PLAINLY = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +62,7 @@ class Certificate:
         judge, worst = _judge(self), dict[str, Condition]()
         for index, (name, _, _, _, detail, _) in enumerate(judge.families):
             failing, (margins, directions) = judge.failing(index, exact=exact), judge.margins(index)
-            k = int(margins.argmin()) if failing is None else failing
+            k = int(margins.argmin()) if failing is None or margins.min() < -_PLAINLY else failing
             witness = self.state if name == "state inside the ellipsoid" else directions[k, : len(self.state)]
             found = Condition(
                 name,

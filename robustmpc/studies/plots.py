@@ -16,6 +16,8 @@ from robustmpc.systems.labels import Math, printable
 Figure = Any
 #: The time from one departure to the next in timetable plots, where a case gives no run times. It changes no result.
 DEFAULT_TRAVEL = 120.0
+#: A legend's entry takes as much room as its text and so many more letters.
+_LETTERS_PER_INCH, _HANDLE = 13, 7
 
 
 def plain(text: str) -> str:
@@ -85,7 +87,9 @@ def legend(figure: Figure, *axes: Any) -> Figure:
     if entries and not isinstance(figure, _figure_type()):  # the user's own figure keeps its layout
         axes[0].legend(entries.values(), entries)
     elif entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 5), frameon=False)
+        fitting = int(_LETTERS_PER_INCH * figure.get_figwidth() / (max(map(len, entries)) + _HANDLE))
+        columns = max(min(len(entries), fitting, 5), 1)
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     return with_fonts(figure)
 
 

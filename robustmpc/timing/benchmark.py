@@ -242,7 +242,7 @@ class Benchmark:
             figures = {"seconds": row.seconds, "gamma": row.gamma, "status": status}
             rows.setdefault(str(row.size), {})[row.solver] = figures
         published = {str(size): seconds for size, seconds in self._published.items()}
-        what = [f"Median time of one checked step from a cold start, over {self.repeats} repeats.", self._form()]
+        what = [f"Median time of one checked step from a cold start (repeats: {self.repeats}).", self._form()]
         heading = f"({', '.join(SIDES[self.model])})"
         return timings(rows, self._growth(), " ".join([*what, self.remark()]).strip(), self.threads, heading, published)
 

@@ -47,7 +47,7 @@ class _Entry:
         return float(sum(run.seconds.sum() for run in self.runs))
 
     def figures(self) -> dict[str, Any]:
-        seconds = np.concatenate([run.seconds for run in self.runs] or [[np.nan]])
+        seconds = np.concatenate([run.seconds for run in self.runs] or [np.full(1, np.nan)])
         medians = [float(np.median(run.seconds)) for run in self.runs] + [float(np.median(seconds))]
         labels = [label for run in self.runs for label in run.guarantees]
         kept = sum(run.kept_designs for run in self.runs)
@@ -126,7 +126,7 @@ def benchmark(
             rows[label] = {name: entry.figures() for name, entry in entries.items()}
             systems.add(uncertainty_of(case))
             report(len(rows), len(cases))
-    what = [f"Median time of one checked step, over {repeats} closed-loop runs of {steps} steps."]
+    what = [f"Median time of one checked step, in closed loop (repeats: {repeats}; steps in each: {steps})."]
     what.append(f"The uncertainty is {', or '.join(sorted(systems))}.")
     what += [f"{name}: {_form_of(scheme)}" for name, scheme in schemes.items()]
     heading = "(stations, trains)" if len(sizes) == len(cases) else "problem"

@@ -36,3 +36,10 @@ def test_a_benchmark_gives_a_full_table(name):
 def test_a_slice_of_the_reliability_benchmark_has_no_wrong_answer(kind):
     outcomes = [reliability.judge(kind + k * len(reliability.QUESTIONS)) for k in range(8)]
     assert "wrong" not in outcomes and outcomes.count("right") >= 6
+
+
+def test_the_papers_tables_are_written(tmp_path):
+    assert command.main(["li2017", "--out", str(tmp_path)]) == 0
+    assert "reproduced" in (tmp_path / "li2017.csv").read_text("utf-8")
+    assert "\\caption" in (tmp_path / "li2017.tex").read_text("utf-8")
+    assert command.main(["li2017", "--out", str(tmp_path)]) == 2

@@ -32,8 +32,10 @@ from robustmpc.studies.incidents.report import Incident, Order
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
 from robustmpc.systems.models import System
+from robustmpc.timing.table import Timings
 
-EXPORTED = {f"{m.__name__}.{name}": getattr(m, name) for m in (rm, metro, lmi) for name in m.__all__}
+EXPORTED = {f"{m.__name__}.{name}": getattr(m, name) for m in (rm, rm.schemes, metro, lmi) for name in m.__all__}
+del EXPORTED["robustmpc.schemes"]
 RETURNED = [
     Attenuation,
     Condition,
@@ -54,9 +56,11 @@ RETURNED = [
     Action,
     Prepared,
     Edge,
+    Timings,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
+RESULTS |= {rm.Controller, rm.DesignData}
 #: The solvers' side of the modelling layer, and the inside of a certificate.
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
 INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state", "named_states"}

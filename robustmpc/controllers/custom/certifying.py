@@ -44,8 +44,8 @@ def certified(draft: Certificate) -> Certificate:
                 if holds(mended):
                     return mended
     failed = sorted((c for c in report.conditions if not c.holds), key=_is_near)
-    failed = [replace(c, witness=None) for c in failed if not _is_near(c) or c is failed[0]]
-    error = Rejected("the design fails its check. " + "; ".join(map(str, failed or ["u = Kx: FAILS"])))
+    named = [str(replace(c, witness=None)) for c in failed if not _is_near(c) or c is failed[0]]
+    error = Rejected("the design fails its check. " + "; ".join(named))
     error.report = replace(report, certificate=None)
     raise error
 

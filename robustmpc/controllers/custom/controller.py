@@ -27,7 +27,9 @@ from robustmpc.systems.models import LinearSystem, as_system
 from robustmpc.systems.readable import Readable, Rows
 
 #: The search for the largest multiple covers this factor either way, and ends within this share.
-_FURTHEST, _BISECTED = 1e9, 2e-3
+_FURTHEST, _BISECTED = 1e9, 4e-3
+#: To show an LMI infeasible takes far longer than to solve it. So a trial goes only this share of the way to a failure.
+_STRIDE = 0.15
 
 
 @dataclass(frozen=True)
@@ -230,7 +232,7 @@ class CustomMPC(ReadOnly, Readable):
             elif low == 0:
                 trial = high / 4
             else:
-                trial = np.sqrt(low * high)
+                trial = low * (high / low) ** _STRIDE
         return np.inf if high == np.inf else float(low)
 
     def verify(self, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
