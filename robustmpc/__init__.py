@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from robustmpc.stability.gain import analyse_gain
     from robustmpc.stability.verify import verify_stability
     from robustmpc.studies.comparison import compare
+    from robustmpc.studies.loop_analysis import analyse_loop
     from robustmpc.studies.phases import traffic_phases
     from robustmpc.studies.regions import plot_region
     from robustmpc.studies.set_plots import plot_set
@@ -69,6 +70,7 @@ _HOMES = {
     "robustmpc.proofs.report": "Report",
     "robustmpc.stability.gain": "analyse_gain",
     "robustmpc.stability.verify": "verify_stability",
+    "robustmpc.studies.loop_analysis": "analyse_loop",
     "robustmpc.studies.phases": "traffic_phases",
     "robustmpc.studies.set_plots": "plot_set",
     "robustmpc.studies.simulation": "simulate",
@@ -103,6 +105,7 @@ __all__ = [
     "TimeVaryingSystem",
     "TubeMPC",
     "analyse_gain",
+    "analyse_loop",
     "benchmark",
     "closed_loop",
     "compare",

@@ -17,6 +17,7 @@ from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.problem.limits import Constraint
 from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
 from robustmpc.systems import arguments, sampling
+from robustmpc.systems.enclosure import Enclosure, enclosing
 from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import (
     MAX_VERTICES,
@@ -72,20 +73,20 @@ class SystemKeys(VertexKeys):
             listed.append((given["A"], given["B"], given.get("Bw")))
         return listed
 
-    def sampled(self, *, mixed: bool) -> sampling.Enclosure:
+    def sampled(self, *, mixed: bool) -> Enclosure:
         """Return the vertices in discrete time. If they are `mixed`, so is the continuous plant."""
         if not self.continuous:
-            return sampling.Enclosure(self.listed())
+            return Enclosure(self.listed())
         if self.dt is None or self.channels:
             raise InputError("system.continuous needs dt, and matrices or vertices without channels")
         vertices, dt = PolytopicSystem(self.listed()).vertices, arguments.number("dt", self.dt)
         if not mixed or len(vertices) == 1:
-            return sampling.Enclosure([sampling.held(vertex, dt) for vertex in vertices])
+            return Enclosure([sampling.held(vertex, dt) for vertex in vertices])
 
         def mixture(weights: Array) -> Vertex:
             return sampling.held(Vertex(*(np.tensordot(weights, part, 1) for part in zip(*vertices, strict=True))), dt)
 
-        return sampling.enclosing(mixture, *sampling.mixture_points(len(vertices)), MAX_VERTICES)
+        return enclosing(mixture, sampling.mixture_points(len(vertices)), MAX_VERTICES)
 
     def finished(self, system: System) -> System:
         return system.labelled(self.state_names, self.input_names, self.dt).delayed(self.delay)

@@ -95,7 +95,7 @@ class Monitor:
             self._highest_cost = max(self._highest_cost, action.value)
         if broken:
             return without_guarantee(action, f"in the step before, {broken}")
-        return without_guarantee(action, self._lost)
+        return without_guarantee(action, self._lost or self._problem.outside_the_box(state))
 
     def reviewed(self, action: Action, x: Array, x_next: Array, w: Array | None) -> Action:
         """Return the last step's action, given the true states and, if that is known, the true disturbance."""

@@ -18,6 +18,7 @@ from robustmpc.controllers.robust.specification import require_room
 from robustmpc.controllers.robust.step import Step
 from robustmpc.controllers.robust.table import MAX_ENTRIES, EllipsoidTable
 from robustmpc.files import (
+    loop_certificates,
     output,
     qp_certificates,
     systems,
@@ -30,6 +31,7 @@ from robustmpc.files.fields import Fields, as_object, objects, read_bound, sides
 from robustmpc.proofs import laws
 from robustmpc.proofs.bounds import fits
 from robustmpc.proofs.certificate import Certificate
+from robustmpc.proofs.loops.certificate import LoopCertificate
 from robustmpc.proofs.qp_certificate import QPCertificate
 from robustmpc.proofs.report import Report
 from robustmpc.proofs.tube_certificate import TubeCertificate
@@ -39,8 +41,13 @@ from robustmpc.systems import arguments
 FORMAT = 1
 MAX_BYTES = 100_000_000
 MAX_STATES = 400
-AnyCertificate = Certificate | QPCertificate | TubeCertificate | UncertainTubeCertificate
-_READERS = {"qp": qp_certificates.read, "tube": tube_certificates.read, "uncertain-tube": uncertain_certificates.read}
+AnyCertificate = Certificate | QPCertificate | TubeCertificate | UncertainTubeCertificate | LoopCertificate
+_READERS = {
+    "loop": loop_certificates.read,
+    "qp": qp_certificates.read,
+    "tube": tube_certificates.read,
+    "uncertain-tube": uncertain_certificates.read,
+}
 
 
 def save(
@@ -53,7 +60,7 @@ def save(
 
     Parameters
     ----------
-    item : Step, Plan, Report, certificate, EllipsoidTable or another controller
+    item : Step, Plan, Report, LoopAnalysis, certificate, EllipsoidTable or another controller
         Of a step, a plan or a report, its `certificate` is written. Of a controller, it is that of `verify_stability`.
     path : str or path
     overwrite : bool
@@ -75,6 +82,8 @@ def save(
         content = {"kind": "tube", **tube_certificates.content(item)}
     elif isinstance(item, UncertainTubeCertificate):
         content = {"kind": "uncertain-tube", **uncertain_certificates.content(item)}
+    elif isinstance(item, LoopCertificate):
+        content = {"kind": "loop", **loop_certificates.content(item)}
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
@@ -101,7 +110,7 @@ def load_certificate(path: str | os.PathLike[str]) -> AnyCertificate:
     Returns
     -------
     Certificate
-        Or its counterpart for a QP-MPC or a tube, which has the same `check`.
+        Or its counterpart for a QP-MPC, a tube or a loop, which has the same `check`.
     """
     if isinstance(item := load(Path(path)), EllipsoidTable):
         raise InputError(f"{path} is a table, not a certificate")

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmi.arrays import Array, frozen, symmetrised
-from lmi.errors import InputError
+from lmi.errors import InfeasibleError, InputError
 from lmi.formulations.data import Bound
 from robustmpc.problem import limits, states
 from robustmpc.problem.limits import Limit
 from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.models import System, box_of
 
 Sides = tuple[Array, Array]
 
@@ -67,6 +67,18 @@ class Problem:
     @property
     def limits_the_state(self) -> bool:
         return any(np.hstack([limit.x, limit.x_next])[limit.finite].any() for limit in self.limits)
+
+    def outside_the_box(self, x: Array) -> str:
+        """Return what to say if a nonlinear plant's model does not hold at a state, and otherwise ""."""
+        if (box := box_of(self.system)) is not None:
+            own = x[: self.system.own_states]
+            if limits.is_outside(own, *box.states, np.abs(own)):
+                return "the state is outside the box in which the model holds"
+        return ""
+
+    def require_in_the_box(self, x: Array) -> None:
+        if cause := self.outside_the_box(x):
+            raise InfeasibleError(f"{cause}; it is measured from `about`")
 
     def initial_state(self, x0: Any) -> Array | None:
         """Return the plant's whole state, with the pending inputs that x0 leaves out at rest. None stays None."""
@@ -130,6 +142,14 @@ def _set_point(system: System, tracked: Array | None, value: Any, name: str = "s
     return arguments.vector(f"{name}, which has one entry per row of tracked,", value, len(tracked))
 
 
+def _within(name: str, sides: Sides, box: Array) -> Sides:
+    """Return the user's limits, narrowed to the box in which a nonlinear plant's model holds."""
+    lower, upper = np.maximum(sides[0], box[0]), np.minimum(sides[1], box[1])
+    if (lower > upper).any():
+        raise InputError(f"{name} lies outside the box of the model; it is on the deviation from `about`")
+    return frozen(lower), frozen(upper)
+
+
 def read_problem(
     system: System,
     Q: Any,
@@ -167,6 +187,10 @@ def read_problem(
     found = [limits.read_constraint(system, constraint) for constraint in listed]
     if u_norm is not None:
         found.append(limits.on_norm(system, "u_norm", "u", np.eye(m), u_norm))
+    input_sides = arguments.bounds("u_bounds", u_bounds, m, around_zero=False)
+    if (box := box_of(system)) is not None:
+        input_sides = _within("u_bounds", input_sides, box.inputs)
+        x_bounds = _within("x_bounds", arguments.bounds("x_bounds", x_bounds, own, around_zero=False), box.states)
     if x_bounds is not None:
         found.append(limits.on_signal(system, "x_bounds", "x_next", *states.bounds(system, "x_bounds", x_bounds)))
     if difference_bounds is not None:
@@ -183,7 +207,7 @@ def read_problem(
         state_weight,
         output_weight,
         arguments.weight("R", R, m),
-        arguments.bounds("u_bounds", u_bounds, m, around_zero=False),
+        input_sides,
         tuple(found),
         None if rate_bounds is None else arguments.bounds("rate_bounds", rate_bounds, m),
         None if rate_weight is None else arguments.weight("rate_weight", rate_weight, m),

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import minimize_scalar
 
 from lmi.arrays import Array
 from lmi.errors import SolverError
@@ -28,6 +27,7 @@ from robustmpc.controllers.robust.synthesis import Search, Workspace
 from robustmpc.problem.definition import read_problem
 from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import growth
+from robustmpc.stability.response import peak
 from robustmpc.systems import arguments
 from robustmpc.systems.models import System, as_system, is_widened, true_plants
 
@@ -115,7 +115,7 @@ def _witnesses(system: System, K: Array) -> tuple[Vertex, ...] | None:
         return None
     plants = true_plants(system)
     radii = [np.abs(np.linalg.eigvals(A + B @ K)).max() for A, B, _ in plants]
-    corners = min(len(system.vertices) // 2, MAX_CORNERS)
+    corners = min(len(system.vertices) // 2, MAX_CORNERS, len(plants) - 1)
     others = np.linspace(corners, len(plants) - 1, MAX_CORNERS // 2).astype(int)
     return tuple(plants[k] for k in sorted({*range(corners), *others.tolist(), int(np.argmax(radii))}))
 
@@ -146,7 +146,7 @@ def _analysis(spec: Specification, x: Array | None, witnesses: tuple[Vertex, ...
         Dz = np.zeros((len(spec.Cz), spec.n_u)) if spec.Dz is None else spec.Dz
         output = coordinates.rows(spec.Cz, Dz)[:, : spec.n_x]
         lower = max(
-            _peak(coordinates.rows(A, B, of_state=True)[:, : spec.n_x], coordinates.V @ Bw, output)
+            peak(coordinates.rows(A, B, of_state=True)[:, : spec.n_x], coordinates.V @ Bw, output)[0]
             for A, B, Bw in plants
         )
         lower *= 1 - _RESPONSE_ROUNDING
@@ -173,20 +173,3 @@ def _frozen_plants(spec: Specification) -> Iterator[tuple[Array, Array, Array]]:
     for signs in corners:
         through = c.H @ block_diag(*(s * np.eye(p, q) for s, p, q in zip(signs, c.p_sizes, c.q_sizes, strict=True)))
         yield A + through @ c.Cx, B + through @ c.Cu, Bw + through @ c.Cw
-
-
-def _peak(change: Array, B: Array, C: Array) -> float:
-    """Return the largest frequency response found, for A = I + change. Any frequency gives a valid lower bound."""
-
-    def loss(frequency: float) -> float:
-        return -float(np.linalg.norm(C @ np.linalg.solve(np.expm1(1j * frequency) * np.eye(len(B)) - change, B), 2))
-
-    poles = np.linalg.eigvals(change)
-    slow = np.geomspace(max(np.abs(poles).min() / 10, 1e-15), np.pi, 48)
-    grid = np.unique(np.concatenate([np.linspace(0, np.pi, 32), slow, np.abs(np.angle(1 + poles))]))
-    grid = grid[np.append(True, np.diff(grid) > 1e-9 * grid[1:])]
-    losses = [loss(frequency) for frequency in grid]
-    k = int(np.argmin(losses))
-    low, high = grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]
-    best = minimize_scalar(loss, bounds=(low, high), method="bounded", options={"xatol": 1e-7 * (high - low)})
-    return -min(losses[k], best.fun)

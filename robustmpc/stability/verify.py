@@ -3,7 +3,7 @@
 from typing import Any
 
 from robustmpc.controllers.protocol import Controller, as_controller
-from robustmpc.proofs.report import Report
+from robustmpc.proofs.report import Condition, Report
 
 
 def verify_stability(controller: Controller, x0: Any = None, *, steps: int = 20, exact: bool = False) -> Report:
@@ -31,4 +31,8 @@ def verify_stability(controller: Controller, x0: Any = None, *, steps: int = 20,
     >>> report.verdict, report.facts["smallest_horizon"]
     ('violated', 3)
     """
-    return as_controller("controller", controller, "verify").verify(x0, steps=steps, exact=exact)
+    checked = as_controller("controller", controller, "verify")
+    x = None if x0 is None else checked.problem.initial_state(x0)
+    if x is not None and (cause := checked.problem.outside_the_box(x)):
+        return Report((Condition("feasible at x0", False, witness=x, detail=cause),))
+    return checked.verify(x0, steps=steps, exact=exact)

@@ -11,7 +11,9 @@ import numpy as np
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
 from lmi.formulations.data import Channels, Vertex
-from robustmpc.systems import arguments, sampling, transfer
+from robustmpc.systems import arguments, enclosure, sampling, transfer
+from robustmpc.systems.nonlinear import Box, Nonlinear
+from robustmpc.systems.vertices import is_control, read_vertex, sampled_vertex
 
 #: A step's time and memory grow with the vertices. Past this many, norm-bounded channels serve better.
 MAX_VERTICES = 4096
@@ -39,6 +41,8 @@ class System:
     _prompt: "System | None" = None
     #: True plants without their delay, if the vertices were made up by widening. See `true_plants`.
     _witnesses: tuple[Vertex, ...] | None = None
+    _coarse: tuple[Vertex, ...] | None = None
+    _box: Box | None = None
 
     @property
     def n_x(self) -> int:
@@ -117,7 +121,7 @@ class System:
     def _read(self, label: str, items: Any, Bw: Any) -> None:
         if not isinstance(items, Iterable) or is_control(items) or not (items := list(items)):
             raise InputError(f"{label} must be a non-empty list of (A, B) pairs or StateSpace systems")
-        self.vertices = tuple(_vertex(item, Bw, f"{label}[{j}]") for j, item in enumerate(items))
+        self.vertices = tuple(read_vertex(item, Bw, f"{label}[{j}]") for j, item in enumerate(items))
         for j, vertex in enumerate(self.vertices):
             for name, found, first in zip(Vertex._fields, vertex, self.vertices[0], strict=True):
                 if found.shape != first.shape:
@@ -146,7 +150,7 @@ class LinearSystem(System):
     C: Array
 
     def __init__(self, A: Any, B: Any = None, Bw: Any = None) -> None:
-        self.vertices = (_vertex(A if is_control(A) else (A, B), Bw, ""),)
+        self.vertices = (read_vertex(A if is_control(A) else (A, B), Bw, ""),)
         self.A, self.B, self.Bw = self.vertices[0]
         self.dt = getattr(A, "dt", None) or True
         self._take_names(A)
@@ -188,6 +192,9 @@ class PolytopicSystem(System):
         The disturbance matrix of every vertex that has none of its own.
     """
 
+    #: Of a system from `from_nonlinear`, the true plant as a function of (step, state, input).
+    nonlinear: Callable[[int, Array, Array], Array] | None = None
+
     def __init__(self, vertices: Iterable[Any], Bw: Any = None) -> None:
         self._read("vertices", vertices, Bw)
 
@@ -219,13 +226,44 @@ class PolytopicSystem(System):
         first = evaluate(ranges[:, 0])
 
         def vertex(values: Array) -> Vertex:
-            return _sampled_vertex(
+            return sampled_vertex(
                 evaluate(values), dt, f"the plant at {dict(zip(parameters, values.tolist(), strict=True))}"
             )
 
-        system = polytope_of(sampling.enclosing(vertex, *sampling.box_points(ranges), MAX_VERTICES), cls)
+        system = polytope_of(enclosure.enclosing(vertex, sampling.box_points(ranges), MAX_VERTICES), cls)
         system._take_names(first)
         system.dt = dt or getattr(first, "dt", None) or True
+        return system
+
+    @classmethod
+    def from_nonlinear(
+        cls, f: Callable[..., Any], x_bounds: Any, u_bounds: Any, dt: float | None = None, about: Any = None
+    ) -> "PolytopicSystem":
+        """Return a polytope that holds a nonlinear plant within a box. That is sampled, and not proved.
+
+        The system's state and input are deviations from `about`. The box joins the limits of every controller, and
+        `nonlinear` is the true plant for `simulate`.
+
+        Parameters
+        ----------
+        f : function
+            f(x, u) is the derivative of the state or, if `dt` is None, the next state. x and u are flat arrays.
+        x_bounds, u_bounds : (lower, upper)
+            The box, in the plant's own coordinates. It must be finite.
+        dt : float, optional
+            The sampling time of a zero-order hold.
+        about : (x, u), optional
+            An equilibrium inside the box; the origin by default.
+
+        Examples
+        --------
+        >>> import robustmpc as rm
+        >>> rm.PolytopicSystem.from_nonlinear(lambda x, u: x**3 + u, (-1, 1), (-2, 2))
+        PolytopicSystem(n_x=1, n_u=1, n_w=0, vertices=2)
+        """
+        plant = Nonlinear(f, x_bounds, u_bounds, dt, about)
+        system = polytope_of(plant.enclosure(MAX_VERTICES), cls)
+        system.nonlinear, system._box, system.dt = plant, plant.box, plant.dt or True
         return system
 
 
@@ -269,7 +307,7 @@ class NormBoundedSystem(System):
     channels: Channels
 
     def __init__(self, A: Any, B: Any, channels: Iterable[Any], Bw: Any = None) -> None:
-        self.vertices = (_vertex((A, B), Bw, ""),)
+        self.vertices = (read_vertex((A, B), Bw, ""),)
         self.A, self.B, self.Bw = self.vertices[0]
         if not isinstance(channels, Iterable) or not (channels := list(channels)):
             raise InputError("channels must be a non-empty list of Channel(H, Cx, Cu, Cw)")
@@ -294,10 +332,24 @@ class NormBoundedSystem(System):
         return [H, *(given.get(name, np.zeros((rows, width))) for name, width in widths.items())]
 
 
-def polytope_of(enclosure: sampling.Enclosure, kind: type[PolytopicSystem] = PolytopicSystem) -> PolytopicSystem:
-    system = kind(enclosure.vertices)
-    system.caveat, system._witnesses = enclosure.caveat, enclosure.witnesses
+def polytope_of(found: enclosure.Enclosure, kind: type[PolytopicSystem] = PolytopicSystem) -> PolytopicSystem:
+    system = kind(found.vertices)
+    system.caveat, system._witnesses, system._coarse = found.caveat, found.witnesses, found.coarse
     return system
+
+
+def with_at_most(system: System, count: int) -> System:
+    """Return the system, with its coarser polytope if it has one and only that has few enough vertices."""
+    if system._coarse is None or not len(system._coarse) <= count < len(system.vertices):
+        return system
+    prompt = copy(without_delay(system))
+    prompt.vertices = system._coarse
+    return prompt.delayed(delays_of(system)).labelled(system.state_names, system.input_names)
+
+
+def box_of(system: System) -> Box | None:
+    """Return the states and inputs for which the model holds, if it does not hold for all."""
+    return system._box
 
 
 def is_widened(system: System) -> bool:
@@ -371,45 +423,3 @@ def as_system(system: Any) -> System:
 def output_matrix(system: System, value: Any, name: str = "performance_output") -> Array:
     """Return the user's output matrix, or the identity."""
     return frozen(np.eye(system.n_x)) if value is None else arguments.matrix(name, value, None, system.n_x)
-
-
-def is_control(item: Any) -> bool:
-    return hasattr(item, "isctime")  # by its methods, so that python-control is imported only by those who use it
-
-
-def _sampled_vertex(item: Any, dt: float | None, label: str) -> Vertex:
-    if not is_control(item):
-        vertex = _vertex(item, None, label)
-        return vertex if dt is None or isinstance(item, System) else sampling.held(vertex, dt)
-    if item.isdtime(strict=True):
-        if dt is not None and item.dt is not True and not np.isclose(item.dt, dt, rtol=1e-9, atol=0):
-            raise InputError(f"{label} has the sampling time {item.dt}, but dt is {dt}")
-        return _vertex(item, None, label)
-    if dt is None or not hasattr(item, "A"):
-        raise InputError(f"{label} is in continuous time, so it needs dt, and must be a StateSpace system")
-    return sampling.held(_vertex((item.A, item.B), None, label), dt)
-
-
-def _vertex(item: Any, Bw: Any, label: str) -> Vertex:
-    of = f" of {label}" if label else ""
-    if is_control(item):
-        if item.isctime(strict=True):
-            raise InputError(
-                f"{label or 'the system'} is in continuous time; sample it first, with control.c2d(sys, Ts)"
-            )
-        if not hasattr(item, "A"):
-            raise InputError(f"{label or 'the system'} has no state; convert it first, with control.ss(sys)")
-        item = (item.A, item.B)
-    elif isinstance(item, LinearSystem):
-        item = item.vertices[0]
-    if not isinstance(item, tuple | list) or len(item) not in (2, 3):
-        raise InputError(f"{label} must be (A, B), (A, B, Bw) or a StateSpace system")
-    A = arguments.square(f"A{of}", item[0])
-    if len(item) == 3 and item[2] is not None and getattr(item[2], "size", None) != 0:
-        Bw = item[2]
-    disturbance = (
-        np.zeros((len(A), 0))
-        if Bw is None or getattr(Bw, "size", None) == 0
-        else arguments.matrix(f"Bw{of}", Bw, len(A))
-    )
-    return Vertex(A, arguments.matrix(f"B{of}", item[1], len(A)), disturbance)

@@ -23,6 +23,7 @@ from robustmpc.controllers.robust.goals import certify
 from robustmpc.controllers.robust.regulation import Regulation
 from robustmpc.controllers.robust.step import Step, step_of
 from robustmpc.controllers.running import Reply, Request
+from robustmpc.controllers.setting_up import blaming_any_widening
 from robustmpc.problem.definition import Problem
 from robustmpc.problem.memory import Form
 from robustmpc.proofs import laws
@@ -71,7 +72,7 @@ class CustomRegulation(Regulation):
 
     def step(self, core: Core, x: Array, previous: Step | None, present: Present | None) -> Step:
         """Return the new design's step. If that fails, or has a larger bound, return the last design's."""
-        with one_thread():
+        with one_thread(), blaming_any_widening(self.problem.system):
             try:
                 step = self._new(core, x, present)
             except _NO_DESIGN as error:

@@ -26,7 +26,7 @@ from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.report import Report
 from robustmpc.systems import arguments
-from robustmpc.systems.models import as_system
+from robustmpc.systems.models import as_system, with_at_most
 from robustmpc.systems.readable import Readable, Rows
 
 #: A table built for a run has this many ellipsoids, each this share of the one outside it.
@@ -125,6 +125,8 @@ class RobustMPC(ReadOnly, Readable):
         integral_time: float | None = None,
     ) -> None:
         self.system, self.solver = as_system(system), solver_name(solver)
+        if lyapunov == "per-vertex":
+            self.system = with_at_most(self.system, specification.MOST_MATRICES)
         self.problem = problem = read_problem(
             self.system,
             Q,

@@ -1,7 +1,6 @@
 """The steps of a robust MPC about one set-point. States here include the controller's memory."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,11 +17,9 @@ from robustmpc.controllers.robust import continuation, contraction, feasibility
 from robustmpc.controllers.robust.goals import LeastCost, LeastWidening, VariantCost, certify
 from robustmpc.controllers.robust.step import SMALLEST_COST, Step, step_of
 from robustmpc.controllers.robust.synthesis import Search, Workspace
+from robustmpc.controllers.setting_up import blaming_any_widening
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.certificate import design_holds
-from robustmpc.systems.models import is_widened
-
-_WIDENED = "This is shown for the polytope, which was widened beyond your plants; the widening may be the cause"
 
 
 def relaxations(gamma: float | None) -> list[float | None]:
@@ -59,6 +56,10 @@ class Core:
         return self._workspaces[key]
 
     def solve(self, x: Array, previous: Step | None = None) -> Step:
+        with blaming_any_widening(self.form.plant):
+            return self._solve(x, previous)
+
+    def _solve(self, x: Array, previous: Step | None) -> Step:
         deadline, gamma = Deadline(self._seconds), self.spec.gamma
         with one_thread():
             self.workspace(gamma).prepare(deadline)
@@ -162,24 +163,15 @@ class Core:
 
     def smallest_gamma(self, deadline: Deadline | None = None) -> feasibility.Attenuation:
         if self.attenuation is None:
-            with one_thread(), self._blaming_any_widening():
+            with one_thread(), blaming_any_widening(self.form.plant):
                 self.attenuation = feasibility.smallest_gamma(self.spec, deadline=deadline or Deadline(self._seconds))
         return self.attenuation
-
-    @contextmanager
-    def _blaming_any_widening(self) -> Iterator[None]:
-        try:
-            yield
-        except InfeasibleError as error:
-            if not is_widened(self.form.plant):
-                raise
-            raise InfeasibleError(f"{error}. {_WIDENED}") from None
 
     def _require_feasible_somewhere(self, deadline: Deadline) -> None:
         """Raise `InfeasibleError` if it is shown that no state at all is feasible."""
         if (gamma := self.spec.gamma) is None:
             if not self._stabilisable:
-                with self._blaming_any_widening():
+                with blaming_any_widening(self.form.plant):
                     feasibility.require_stabilisable(self.spec, deadline)
             self._stabilisable = not deadline.passed
             return

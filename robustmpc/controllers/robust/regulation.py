@@ -67,8 +67,9 @@ class Regulation:
         if previous is not None and not (isinstance(previous, Step) and self._is_own(previous)):
             raise InputError("previous must be a step of this controller")
         memory = self.rest if previous is None or previous._memory is None else previous._memory
-        core = self.core_about(set_point)
-        return core, *self._after_any_jump(core, self.form.state(x, memory, last_input), previous)
+        core, state = self.core_about(set_point), self.form.state(x, memory, last_input)
+        self.problem.require_in_the_box(state)
+        return core, *self._after_any_jump(core, state, previous)
 
     def _is_own(self, step: Step) -> bool:
         return step.K.shape == (self.form.system.n_u, len(self.rest)) and step.certificate.plant is None

@@ -15,7 +15,7 @@ from robustmpc.systems.models import MAX_VERTICES, System
 from robustmpc.systems.sampling import TOO_MANY
 
 #: Past these, one step would take several minutes.
-_MOST_WORK, _MOST_MATRICES = 2e10, 32
+_MOST_WORK, MOST_MATRICES = 2e10, 32
 _ORDER = ("u_bounds", "u_norm", "rate_bounds", "x_bounds", "y_bounds", "y_norm")
 
 
@@ -118,7 +118,7 @@ def _require_practical(system: System, lyapunov: Any) -> None:
     count, order = len(system.vertices), system.n_x + system.n_u
     most, other = min(MAX_VERTICES, max(int(_MOST_WORK / order**4), 4)), ""
     if lyapunov == "per-vertex":
-        most, other = min(int(most**0.5), _MOST_MATRICES), "use lyapunov='common', or "
+        most, other = min(int(most**0.5), MOST_MATRICES), "use lyapunov='common', or "
     if count > most:
         raise InputError(
             f"the polytope has {count:,} vertices, and for {system.n_x} states and {system.n_u} inputs the limit is "

@@ -17,6 +17,7 @@ from robustmpc.controllers.qp.plan import Plan, announced, reply, whole_state, w
 from robustmpc.controllers.qp.stage import pose
 from robustmpc.controllers.read_only import ReadOnly
 from robustmpc.controllers.running import Reply, Request, Running
+from robustmpc.controllers.setting_up import blaming_any_widening
 from robustmpc.controllers.tube.known import KnownTube
 from robustmpc.controllers.uncertain.core import UncertainTube
 from robustmpc.controllers.uncertain.design import MAX_FACETS
@@ -145,7 +146,8 @@ class TubeMPC(ReadOnly, Readable):
         if known:
             self.core = KnownTube(self._posing, self.horizon, gain, most, (noise_bounds, estimate_bounds, observer))
         else:
-            self.core = UncertainTube(self._posing, self.horizon, gain, MAX_FACETS if most == MAX_ROWS else most)
+            with blaming_any_widening(system):
+                self.core = UncertainTube(self._posing, self.horizon, gain, MAX_FACETS if most == MAX_ROWS else most)
         self._seal()
 
     @property
@@ -203,7 +205,10 @@ class TubeMPC(ReadOnly, Readable):
             if previous is not None:
                 raise InputError("with both offset_free and an output, run the loop by start() and step(y)")
             return self.core.plan(x, aim, None, None)
-        return announced(with_load(self._posing, x, previous, self._middle, partial(self.core.plan, x, aim, previous)))
+        self.problem.require_in_the_box(x)
+        plan = partial(self.core.plan, x, aim, previous)
+        with blaming_any_widening(self.system):
+            return announced(with_load(self._posing, x, previous, self._middle, plan))
 
     def start(self, estimate: Any = None) -> Running:
         """Return the controller at rest, ready for a loop of `step` calls. It has nothing to fall back on.

@@ -1,0 +1,1 @@
+"""The checks on a given loop whose plant has real parameters."""

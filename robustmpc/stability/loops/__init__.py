@@ -1,0 +1,1 @@
+"""The search for the brackets of a given loop: witnesses in floats, and evidence for `proofs.loops`."""
