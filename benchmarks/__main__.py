@@ -22,6 +22,7 @@ NAMES = (
     "own_lmis",
     "typed_steps",
     "schemes",
+    "margins",
     "variants",
     "qp",
     "qp_direct",

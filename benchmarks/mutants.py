@@ -25,7 +25,7 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 ROOT = Path(__file__).parents[1]
-CHECKS = [*sorted(ROOT.glob("robustmpc/proofs/*.py"))]
+CHECKS = [*sorted(ROOT.glob("robustmpc/proofs/**/*.py"))]
 CHECKS += [ROOT / "lmi" / f"{name}.py" for name in ("exact", "evidence", "interior", "residuals")]
 TESTS = ["tests/proofs", "tests/test_lmi/test_checks.py"]
 #: One mutant's tests may take this many seconds in all.

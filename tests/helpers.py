@@ -1,5 +1,6 @@
 """Plants, paths and marks that several test modules use."""
 
+import copy
 import shutil
 import subprocess
 from pathlib import Path
@@ -99,3 +100,53 @@ def in_c(table, states):
     printed = subprocess.run(["./main"], input=lines, text=True, capture_output=True, check=True).stdout
     found = np.array([line.split() for line in printed.splitlines()], float)
     return found[:, 0], found[:, 1:]
+
+
+REMOVED = object()
+
+
+def fields(value, path=()):
+    """Yield the path to each field, and to each object of a list."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield (*path, key)
+            yield from fields(inner, (*path, key))
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        for k in range(len(value)):
+            yield (*path, k)
+            yield from fields(value[k], (*path, k))
+
+
+def changes(value, rng):
+    yield from (REMOVED, None)
+    if isinstance(value, bool):
+        yield not value
+    elif isinstance(value, str):
+        yield from ("input", "next state", "u_bounds", "rate_bounds", "u_norm", "origin")
+    elif value is not None and not isinstance(value, dict):
+        try:
+            numbers = np.array(value, float)
+        except (TypeError, ValueError):
+            return
+        one = np.zeros(numbers.shape)
+        if one.size:
+            one.flat[rng.integers(one.size)] = 1
+        for changed in (-numbers, numbers * 0.3, numbers * 1.3, numbers * 300, numbers + 0.2 * one, numbers + 30 * one):
+            yield np.where(np.isnan(changed), None, changed).tolist() if not isinstance(value, int) else int(changed)
+
+
+def edited_files(data):
+    rng = np.random.default_rng(0)
+    for *parents, key in fields(data):
+        holder = data
+        for step in parents:
+            holder = holder[step]
+        for change in changes(holder[key], rng):
+            edited = inner = copy.deepcopy(data)
+            for step in parents:
+                inner = inner[step]
+            if change is REMOVED:
+                del inner[key]
+            else:
+                inner[key] = change
+            yield (*parents, key, change), edited

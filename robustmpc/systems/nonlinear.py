@@ -29,6 +29,8 @@ _LEAST_STEP, _LINEAR = 1e-3, 1e-7
 _ACCURACY, _MOST_PARTS = 1e-7, 256
 #: Slopes that differ by less than this share of the box are equal but for rounding.
 _NOISE = 1e-9
+#: The hull grows by this share, for the extremes of a slope that lie between the samples.
+_SPARE = 2e-3
 
 
 class Box(NamedTuple):
@@ -173,7 +175,9 @@ class Nonlinear:
         found = enclosing(self._secant, points, most, note=False)
         caveat = f"within its box, {found.caveat}"
         warnings.warn(f"the hull of a nonlinear plant is sampled: {caveat}", InputNote, stacklevel=3)
-        return found._replace(caveat=caveat, witnesses=(self._vertex(self._linear),))
+        matrices = np.array([np.hstack(vertex) for vertex in found.vertices])
+        matrices += _SPARE * (matrices - matrices.mean(axis=0))
+        return Enclosure(list(map(self._vertex, matrices)), caveat, (self._vertex(self._linear),), found.coarse)
 
 
 def _read_side(name: str, bounds: Any, rest: Any) -> tuple[Array, Array]:

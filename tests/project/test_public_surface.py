@@ -29,6 +29,7 @@ from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
 from robustmpc.studies.comparison import Comparison
 from robustmpc.studies.incidents.report import Incident, Order
+from robustmpc.studies.loop_analysis import LoopAnalysis
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
 from robustmpc.systems.models import System
@@ -57,6 +58,7 @@ RETURNED = [
     Prepared,
     Edge,
     Timings,
+    LoopAnalysis,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}

@@ -80,3 +80,37 @@ def test_a_case_takes_continuous_matrices_and_names(cli, tmp_path):
 def test_a_doubtful_model_is_refused(plant, ranges, dt, message):
     with pytest.raises(rm.InputError, match=message):
         rm.PolytopicSystem.from_parameters(plant, ranges, dt)
+
+
+def bicycle(speed):
+    front, rear = 1.2 * 8e4, 1.6 * 8e4
+    sliding = [0, -16e4 / 1500 / speed, 0, (rear - front) / 1500 / speed - speed]
+    turning = [0, (rear - front) / 2500 / speed, 0, -(1.2 * front + 1.6 * rear) / 2500 / speed]
+    return [[0, 1, speed, 0], sliding, [0, 0, 0, 1], turning], [0, 8e4 / 1500, 0, front / 2500]
+
+
+def even(angle):
+    return [[0, 1], [9.81 * np.sinc(angle / np.pi), 0]], [0, np.cos(angle)]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("plant", "ranges"), [(bicycle, {"speed": (3, 40)}), (even, {"angle": (-1.3, 1.3)})])
+def test_a_curved_family_costs_hardly_more_than_a_fine_grid(plant, ranges):
+    ((name, ends),) = ranges.items()
+    system = rm.PolytopicSystem.from_parameters(plant, ranges, 0.05)
+    grid = [rm.PolytopicSystem.from_parameters(plant, {name: own}, 0.05).vertices[0] for own in np.linspace(*ends, 41)]
+    x = 0.1 * np.eye(system.n_x)[0]
+    ours, fine = (rm.RobustMPC(own, 1, 1).solve(x).cost_bound for own in (system, rm.PolytopicSystem(grid)))
+    assert 0.999 * fine <= ours <= 1.1 * fine
+
+
+def test_a_long_list_of_vertices_gives_way_to_a_short_one_where_each_needs_a_matrix():
+    with pytest.warns(UserWarning, match="widened"):
+        system = rm.PolytopicSystem.from_parameters(bicycle, {"speed": (1, 50)}, 0.1).delayed(1)
+    coarse = rm.RobustMPC(system, 1, 1, lyapunov="per-vertex").system
+    assert len(system.vertices) > 32 >= len(coarse.vertices) and coarse.n_x == 5
+
+
+def test_a_failure_names_the_widening():
+    with pytest.raises(rm.InfeasibleError, match=r"the widening may be the cause$"):
+        rm.RobustMPC(WIDE, 1, 1, u_bounds=(-0.01, 0.01)).solve([9, 0])

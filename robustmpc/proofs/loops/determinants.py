@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import lru_cache, reduce
 from itertools import combinations
 from math import comb, lcm, prod
+from operator import add
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -154,10 +155,10 @@ class Polynomials:
                         bordered = [[rows[i][j] for j in (*range(n), *inputs)] for i in (*range(n), *outputs)]
                         minors.append(determinant(bordered) * others)
                         orders.append(order)
-            squares = np.zeros((orders[-1] + 1, n + 1), object)
+            squares = [[0 * self._s] * (n + 1)] * (orders[-1] + 1)
             for order, minor in zip(orders, self._reduced(minors), strict=True):
-                squares[order] += np.array(_squared(in_continuous_time(model, minor, 0.0)), object)
-            self._squares = squares.tolist()
+                squares[order] = list(map(add, squares[order], _squared(in_continuous_time(model, minor, 0.0))))
+            self._squares = squares
         return self._squares
 
 

@@ -32,7 +32,7 @@ class Cover(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """Whether each piece holds, and how much each variable adds to the doubt in it. That may be NaN."""
+    """Whether each piece holds, and each variable's share of the doubt in it. NaN means that the error has much."""
 
     holds: Array
     shares: Array
@@ -89,7 +89,8 @@ def judged(model: LoopModel, claim: Claim, loops: Taylor, roots: Array) -> Verdi
     order, count = slack.terms.shape[-1], slack.count
     curvatures = np.linalg.norm(slack.curvatures, axis=(2, 3))
     asymmetry = np.linalg.norm(slack.terms - slack.terms.mT, axis=(2, 3)).sum(axis=1)
-    rest = (curvatures.sum(axis=1) + np.linalg.norm(slack.error, axis=(1, 2)) + asymmetry) * (1 + 1e-9)
+    error = np.linalg.norm(slack.error, axis=(1, 2))
+    rest = (curvatures.sum(axis=1) + error + asymmetry) * (1 + 1e-9)
     lowered = rest[:, None, None] * np.eye(order)
     signs = np.array(list(product((-1.0, 1.0), repeat=count))).reshape(2**count, count)
     holds = (rest < 1) & (slack.size < 1e6).all(axis=(1, 2))
@@ -98,7 +99,8 @@ def judged(model: LoopModel, claim: Claim, loops: Taylor, roots: Array) -> Verdi
         holds[k] = surely_definite(corners, slack.size[k] + lowered[k], count + 2, 1e-200)
     first, second = np.triu_indices(count)
     involved = np.eye(count)[first] + np.eye(count)[second]
-    return Verdicts(holds, np.linalg.norm(slack.slopes, axis=(2, 3)) + curvatures @ involved)
+    shares = np.linalg.norm(slack.slopes, axis=(2, 3)) + curvatures @ involved
+    return Verdicts(holds, np.where((error < 0.3 * shares.sum(axis=1))[:, None], shares, np.nan))
 
 
 def is_covered(model: LoopModel, claim: Claim, decide: Decider) -> bool:
