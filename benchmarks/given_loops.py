@@ -117,7 +117,7 @@ def motor(rng: np.random.Generator, most: int = 4) -> Loop:
 
     speed, unit = 10 ** rng.uniform(0.5, 2), nominal["J"] * nominal["R"] / nominal["k"]
     pid = control.tf(unit * np.array([2, 3 * speed, rng.uniform(0.5, 2) * speed**2]) * speed, [0.05 / speed, 1, 0])
-    return Loop(plant, _spread(rng, nominal, rng.integers(1, most + 1)), control.ss(pid), [1, 0, 0])
+    return Loop(plant, _spread(rng, nominal, int(rng.integers(1, most + 1))), control.ss(pid), [1, 0, 0])
 
 
 def flexible(rng: np.random.Generator) -> Loop:

@@ -21,7 +21,7 @@ _FRACTION = re.compile(r"-?\d{1,4000}(/[1-9]\d{0,4000})?")
 
 def content(certificate: LoopCertificate) -> dict[str, Any]:
     model = certificate.model
-    found = {
+    found: dict[str, Any] = {
         "parameters": [{"name": name, "range": own} for name, own in zip(model.names, model.ranges, strict=True)],
         "atoms": [{"function": function, "of": _written(argument)} for function, argument in model.variables.atoms],
         "time": model.time,

@@ -72,7 +72,8 @@ class Problem:
         """Return what to say if a nonlinear plant's model does not hold at a state, and otherwise ""."""
         if (box := box_of(self.system)) is not None:
             own = x[: self.system.own_states]
-            if limits.is_outside(own, *box.states, np.abs(own)):
+            lower, upper = box.states
+            if limits.is_outside(own, lower, upper, np.abs(own)):
                 return "the state is outside the box in which the model holds"
         return ""
 

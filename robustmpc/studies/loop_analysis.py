@@ -166,11 +166,12 @@ class LoopAnalysis(Readable):
         brackets, loop = self._all_brackets(), self._loop
         proved, witnessed = self.margin
         margin = f"stable up to {_safe(proved, ROUND_FLOOR)} times the ranges" if proved else "none is proved"
-        margin += (
-            ", and no unstable loop was found"
-            if self.worst is None
-            else f", and not at {_safe(witnessed, ROUND_CEILING)} times"
-        )
+        if self.worst is None:
+            margin += ", and no unstable loop was found"
+        elif np.array_equal(brackets["margin"].point or (), loop.middle):
+            margin = "none: the loop is not stable even in the middle of the ranges"
+        else:
+            margin += f", and not at {_safe(witnessed, ROUND_CEILING)} times"
         rows = [["margin", margin]]
         if self.worst is not None:
             rows.append(["worst plant", _listed(self.worst, loop.names, digits=None)])

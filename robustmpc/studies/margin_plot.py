@@ -15,7 +15,8 @@ _POINTS = 71
 def margin_figure(loop: UserLoop, margin: Bracket, axes: list[int], ax: Any = None) -> plots.Figure:
     reach = 1.4 * max(1.0, margin.witnessed if margin.point is not None else min(margin.proved, 4.0))
     base = loop.middle if margin.point is None else np.array(margin.point)
-    lines = [np.linspace(*_ends(loop, axis, reach), _POINTS if len(axes) == 2 else 6 * _POINTS) for axis in axes]
+    points = _POINTS if len(axes) == 2 else 6 * _POINTS
+    lines = [np.linspace(low, high, points) for low, high in (_ends(loop, axis, reach) for axis in axes)]
     growths = np.zeros([len(line) for line in lines])
     for index in np.ndindex(growths.shape):
         point = base.copy()

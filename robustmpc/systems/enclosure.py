@@ -130,7 +130,7 @@ def _widening(corners: Array, rows: Array) -> Array:
     """Return a simplex around 0 and all that the rows miss of the hull. Along the widest miss it is barely longer."""
     misses = np.reshape([_missed(corners, row) for row in rows], rows.shape)
     if not misses.size or np.abs(misses).max() < _INSIDE:
-        return np.zeros((1, misses.shape[1]))
+        return np.zeros((1, rows.shape[1]))
     axes = np.linalg.svd(misses, full_matrices=False)[2]
     along = misses @ axes.T
     kept = np.abs(along).max(axis=0) > _INSIDE

@@ -118,7 +118,9 @@ def _stand_ins() -> dict[int, Any]:
     """Return what replaces each function, by its identity."""
     constructors = (np.zeros, np.ones, np.eye, np.identity, np.array, np.asarray, np.full, np.diag)
     found: dict[Any, Any] = {make: _of_objects(make) for make in constructors}
-    found |= {np.empty: found[np.zeros], np.sinc: _elementary("sinc", np.sinc), math.pow: pow}
+    found[np.empty] = found[np.zeros]
+    found[np.sinc] = _elementary("sinc", np.sinc)
+    found[math.pow] = pow
     found |= {np.linalg.solve: solved, np.linalg.inv: lambda matrix: solved(matrix, np.eye(len(matrix)))}
     for name in _OF_MATH.split():
         found[getattr(math, name)] = _elementary(name, getattr(math, name))

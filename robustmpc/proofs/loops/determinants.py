@@ -46,11 +46,12 @@ def determinant(rows: list[list[fmpq_mpoly]]) -> fmpq_mpoly:
     for place, size in enumerate(sizes):
         inverse, common = _interpolation(size)
         values, scale = along(inverse, values, place), scale * common
-    found, powers = {}, np.zeros(ring.nvars(), int)
+    found: dict[tuple[int, ...], Any] = {}
+    exponents = np.zeros(ring.nvars(), int)
     for index in np.ndindex(values.shape):
         if values[index]:
-            powers[axes] = index
-            found[tuple(powers.tolist())] = values[index]
+            exponents[axes] = index
+            found[tuple(exponents.tolist())] = values[index]
     return ring.from_dict(found) / scale
 
 
@@ -183,9 +184,7 @@ def gain_polynomial(model: LoopModel, gain: fmpq) -> list[fmpq_mpoly]:
     """Return |χ|²·det(I - G*G/γ²), by the Cauchy-Binet formula. It is 0 where a singular value of G is γ."""
     squares = polynomials_of(model).squares(model)
     weights = [(-1 / gain**2) ** order for order in range(len(squares))]
-    return [
-        sum(own * weight for own, weight in zip(column, weights, strict=True)) for column in zip(*squares, strict=True)
-    ]
+    return [np.dot(np.array(column, object), np.array(weights, object)) for column in zip(*squares, strict=True)]
 
 
 _KEPT: WeakKeyDictionary[LoopModel, Polynomials] = WeakKeyDictionary()

@@ -19,7 +19,7 @@ _MOST_HALVINGS = 40
 
 @lru_cache(16)
 def _pairs(count: int) -> tuple[Array, Array]:
-    return np.triu_indices(count)  # type: ignore[return-value]
+    return np.triu_indices(count)
 
 
 class Taylor(NamedTuple):
@@ -85,7 +85,8 @@ class Taylor(NamedTuple):
 
     def over(self, other: "Taylor") -> "Taylor":
         """Return the rows of this model above those of another."""
-        return Taylor(*(np.concatenate(pair, axis=-2) for pair in zip(self[:2], other[:2], strict=True)), self.count)
+        terms = np.concatenate([self.terms, other.terms], axis=-2)
+        return Taylor(terms, np.concatenate([self.error, other.error], axis=-2), self.count)
 
     def like(self, matrices: Any) -> "Taylor":
         """Return constant matrices, for the same boxes."""
@@ -103,7 +104,7 @@ class Taylor(NamedTuple):
     def exponential(self) -> "Taylor":
         """Scale the rows and columns by powers of 2, halve the matrix, sum the series with its tail, and square."""
         order, sizes = self.terms.shape[-1], self.size + self.error
-        is_finite = (sizes < 1e100).all(axis=(1, 2))
+        is_finite = np.asarray((sizes < 1e100).all(axis=(1, 2)))
         largest = sizes[is_finite].max(axis=0, initial=0)
         reach = max(2 * np.abs(np.linalg.eigvals(largest)).max(), _SMALL / 2)
         weights = np.abs(np.linalg.solve(np.eye(order) - largest / reach, np.ones(order))).clip(1, 1e100)

@@ -1,6 +1,7 @@
 """Lyapunov matrices for the checks to judge: one for each piece of a sampled loop, or one for all that may vary."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_are
@@ -123,7 +124,7 @@ def _some_loops(model: LoopModel, claim: Claim) -> Array:
     return systems if claim.gain is not None else systems[:, : model.states, : model.states]
 
 
-def _slack(model: LoopModel, claim: Claim, system: Array, P: object) -> Array:
+def _slack(model: LoopModel, claim: Claim, system: Array, P: Any) -> Array:
     """Return what must be definite at a vertex, for a matrix P or for an unknown one."""
     n, width = model.states, system.shape[-1]
     on_x, motion, outputs = np.eye(n, width), system[..., :n, :], system[..., n:, :]

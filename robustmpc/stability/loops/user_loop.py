@@ -144,7 +144,8 @@ class UserLoop:
         if (parts := self.parts(point)) is None:
             return None
         variables = Variables(len(self.names))
-        return self._model(variables, Parts(*map(variables.matrix, parts[:3]), parts.states))
+        flow, law, rest = map(variables.matrix, parts[:3])
+        return self._model(variables, Parts(flow, law, rest, parts.states))
 
     def traced(self) -> LoopModel:
         """Raise `NotRational` with the cause, if the function cannot be run on rational functions."""
@@ -195,7 +196,7 @@ def _time_of(plant: Any, controller: Any, discrete: bool) -> tuple[Time, float, 
         raise InputError("plant returns a system in continuous time, so leave out discrete=True")
     is_discrete = discrete or bool(periods.get("plant"))
     known = {float(period) for period in periods.values() if period and period is not True}
-    if len(known) > 1 and not np.isclose(*known, rtol=1e-9, atol=0):
+    if len(known) > 1 and not np.isclose(min(known), max(known), rtol=1e-9, atol=0):
         raise InputError(f"the plant and the controller have different sampling times: {sorted(known)}")
     if is_discrete:
         if periods.get("controller") == 0 and _has_dynamics(controller):
