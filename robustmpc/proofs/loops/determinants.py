@@ -184,7 +184,11 @@ def gain_polynomial(model: LoopModel, gain: fmpq) -> list[fmpq_mpoly]:
     """Return |χ|²·det(I - G*G/γ²), by the Cauchy-Binet formula. It is 0 where a singular value of G is γ."""
     squares = polynomials_of(model).squares(model)
     weights = [(-1 / gain**2) ** order for order in range(len(squares))]
-    return [np.dot(np.array(column, object), np.array(weights, object)) for column in zip(*squares, strict=True)]
+    found = []
+    for column in zip(*squares, strict=True):
+        terms = [own * weight for own, weight in zip(column, weights, strict=True)]
+        found.append(sum(terms[1:], terms[0]))
+    return found
 
 
 _KEPT: WeakKeyDictionary[LoopModel, Polynomials] = WeakKeyDictionary()
