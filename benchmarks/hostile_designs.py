@@ -122,6 +122,9 @@ def run_loop(seed: int) -> str:
         except rm.InfeasibleError as error:
             assert not str(error).startswith("at step"), "the run was lost"
             return "refused"
+        except rm.InputError as error:
+            assert "set-point strictly inside" in str(error), error
+            return "refused"
     return "right"
 
 

@@ -1,5 +1,6 @@
 """Questions with known answers on slow, stiff and badly realised plants, and plain cvxpy on the robust steps."""
 
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -48,10 +49,11 @@ def judge_cvxpy(seed: int) -> str:
 
 
 def judge_hostile(run_one: Callable[[int], str], seed: int) -> str:
-    """Any error but the library's own counts as wrong."""
+    """Any error but the library's own counts as wrong. It is shown with its seed, so that it can be repeated."""
     try:
         return run_one(seed)
-    except Exception:
+    except Exception as error:
+        print(f"{run_one.__module__}.{run_one.__name__}({seed}): {error!r}", file=sys.stderr)
         return "wrong"
 
 

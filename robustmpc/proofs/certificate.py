@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lmi.arrays import Array
+from lmi.arrays import EPS, Array
 from lmi.exact import Exact
 from lmi.formulations.data import Design, DualPoint, Limit, Specification, Vertex
 from robustmpc.proofs import bounds, equilibria, laws, variants
@@ -231,21 +231,30 @@ def _unless_saturated(certificate: Certificate, error: Array) -> Array:
 
 def is_harmless(certificate: Certificate) -> bool:
     """Charge what u misses of K·x to the limits and the cost. A large K whose terms cancel then earns nothing."""
-    spec, design, channels = certificate.specification, certificate.design, certificate.specification.channels
+    spec, design = certificate.specification, certificate.design
     if not np.isfinite(largest_entry(design.K, *design.lyapunov, certificate.u, certificate.state)):
         return False
     deviation = Exact.of(certificate.state) - spec.x_centre
     error = (Exact.of(certificate.u) - spec.u_centre - design.K @ deviation).rounded()
     error = _unless_saturated(certificate, error)
-    pushes = np.array([B @ error for _, B, _ in spec.vertices]).T
-    if channels is not None:
-        pushes = np.hstack([pushes, channels.H * np.linalg.norm(channels.Cu @ error)])
+    pushes = _pushes(spec, error)
     for limit in spec.limits:
         moved = limit.C @ (error[:, None] if limit.signal == "input" else pushes)
         if not (np.abs(moved).max(axis=1) <= _INPUT_CHARGE * limit.radii(spec.x_centre, spec.u_centre)).all():
             return False
+    # Next to a set-point the cost vanishes, while no float is nearer to the steady input than its own rounding.
+    error = np.sign(error) * np.maximum(np.abs(error) - EPS * np.abs(spec.u_centre), 0)
+    pushes = _pushes(spec, error)
     spent = error @ spec.input_weight @ error + max(np.abs((P @ pushes * pushes).sum(0)).max() for P in design.lyapunov)
     return bool(spent <= _INPUT_CHARGE**2 * design.level)
+
+
+def _pushes(spec: Specification, error: Array) -> Array:
+    """Return, as columns, how far an error of the input moves the next state, at each vertex and by each channel."""
+    pushes = np.array([B @ error for _, B, _ in spec.vertices]).T
+    if spec.channels is None:
+        return pushes
+    return np.hstack([pushes, spec.channels.H * np.linalg.norm(spec.channels.Cu @ error)])
 
 
 def _lower_bound(certificate: Certificate, exact: bool) -> Condition:

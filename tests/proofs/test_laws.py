@@ -107,3 +107,9 @@ def with_design(certificate, **changes):
 )
 def test_a_law_that_the_loops_would_not_cover_is_refused(misfit):
     assert failing(misfit) == {"the law fits the problem"}
+
+
+@pytest.mark.parametrize("distance", [1e-9, 1e-12, 1e-14, 1e-16])
+def test_a_step_next_to_a_set_point_passes_its_own_check(distance):
+    mpc = rm.RobustMPC(rm.LinearSystem(0.7, 1), 1, 1, u_bounds=(-1, 1), set_point=[0.3])
+    assert mpc.solve([0.3 + distance]).certificate.check().verdict == "proved"
