@@ -7,8 +7,10 @@ from lmi.lazy import on_first_use
 if TYPE_CHECKING:
     from lmi.errors import Error, InfeasibleError, InputError, SolverError
     from robustmpc import schemes
+    from robustmpc.cases.fit import fit
     from robustmpc.cases.incident import incident
     from robustmpc.cases.loading import load_case
+    from robustmpc.cases.operate import operate
     from robustmpc.cases.study import run_study
     from robustmpc.controllers.custom.controller import CustomMPC
     from robustmpc.controllers.custom.design import Design, DesignData
@@ -47,6 +49,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "lmi.errors": "Error InfeasibleError InputError SolverError",
     "robustmpc.cases.incident": "incident",
+    "robustmpc.cases.operate": "operate",
+    "robustmpc.cases.fit": "fit",
     "robustmpc.studies.comparison": "compare",
     "robustmpc.studies.regions": "plot_region",
     "robustmpc.files.c_header": "export_c",
@@ -110,11 +114,13 @@ __all__ = [
     "closed_loop",
     "compare",
     "export_c",
+    "fit",
     "incident",
     "load_case",
     "load_certificate",
     "load_table",
     "min_attenuation",
+    "operate",
     "plot_region",
     "plot_set",
     "run_study",

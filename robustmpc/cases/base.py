@@ -2,7 +2,9 @@
 
 import inspect
 import json
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,7 +12,7 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 
 from lmi.arrays import Array
-from lmi.errors import Error, InputError
+from lmi.errors import Error, InputError, InputNote
 from robustmpc import schemes
 from robustmpc.cases.fingerprint import settings
 from robustmpc.controllers.custom.design import fault
@@ -41,6 +43,34 @@ Value = Annotated[
     Any, BeforeValidator(lambda value: None if isinstance(value, str) and value.lower() == "none" else value)
 ]
 Range = Annotated[list[float], AfterValidator(_range)]
+
+
+def _range_or_schedule(value: Any) -> Any:
+    """Two numbers are a range. Anything else has a row for each step."""
+    try:
+        numbers = arguments.array("it", value)
+    except InputError:
+        raise ValueError("must be [low, high], or a row of numbers for each step") from None
+    if numbers.shape == (2,):
+        return _range(numbers.tolist())
+    if numbers.ndim not in (1, 2) or numbers.size < 2:
+        raise ValueError("must be [low, high], or a row of numbers for each step")
+    return numbers.reshape(len(numbers), -1)
+
+
+Disturbance = Annotated[Any, AfterValidator(_range_or_schedule)]
+
+
+def range_and_schedule(given: Any, steps: int, width: int) -> tuple[tuple[float, float], Array | None]:
+    """Return the range of a case's disturbance and, if it is to be replayed, its rows."""
+    if not isinstance(given, np.ndarray):
+        return (given[0], given[1]), None
+    if given.shape[1] != width or len(given) < steps:
+        raise InputError(
+            f"simulation.disturbance must have {width} columns, and a row for each of the {steps} steps; "
+            f"found {given.shape[1]} columns and {len(given)} rows"
+        )
+    return (float(given.min()), float(given.max())), given[:steps]
 
 
 class Section(BaseModel):
@@ -141,6 +171,18 @@ class Case(Section, ABC):
     def contents(self) -> dict[str, Any]:
         """Return all the data that the case rests on, with that of the files it refers to."""
         return dict(settings(self))
+
+    def note_unused(self, job: str, keys: Iterable[str] = (), in_the_file: Iterable[str] = ()) -> None:
+        """Warn of each of `keys` that was changed on loading, and of each of `in_the_file` that is set anywhere."""
+        unused = [key for key in keys if key in self._changed]
+        for section in (self, *(value for _, value in self if isinstance(value, Section))):
+            for key in section.model_fields_set.intersection(in_the_file):
+                if key in self._changed or not np.array_equal(
+                    getattr(section, key), type(section).model_fields[key].default
+                ):
+                    unused.append(key)
+        if unused:
+            warnings.warn(f"{job} does not use {', '.join(sorted(set(unused)))}", InputNote, stacklevel=3)
 
     def _verified_state(self) -> Array | None:
         return self.initial_state()

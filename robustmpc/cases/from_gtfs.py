@@ -10,10 +10,12 @@ from robustmpc.files.gtfs.route import Route
 from robustmpc.metro import LoopLine, OpenLine
 
 _ASSUMED = "ASSUMPTION: GTFS has no such data"
-#: The headway of an open line may shrink by this many seconds, or by half if that is less.
-_HEADWAY_SLACK = 20.0
-#: A loop's least headway is this many seconds, or half of its headway if that is less.
-_LOOP_MIN_HEADWAY = 90.0
+#: The signals are taken to allow this headway, unless the timetable has closer trains.
+_MIN_HEADWAY = 90.0
+#: The example of an open line has one train that is so many seconds late.
+_EXAMPLE_DELAY = 20.0
+#: A round trip's trains may be held for this long, and others for the papers' 25 s.
+_ROUND_TRIP_HOLD = 300
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,16 @@ def table_path(case: Path) -> Path:
 
 def clock(seconds: float) -> str:
     return f"{int(seconds // 3600):02}:{int(seconds % 3600 // 60):02}"
+
+
+def day_of(route: Route) -> str:
+    return "its busiest service" if route.date is None else f"{route.date:%A} {route.date}"
+
+
+def _min_headway(route: Route) -> float:
+    """Where all trains are as close as any two, a little room is assumed, or no delay could ever be absorbed."""
+    least = min(_MIN_HEADWAY, route.closest_pair)
+    return least if least < route.headway else max(route.headway - _EXAMPLE_DELAY, route.headway / 2)
 
 
 def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> None:
@@ -51,7 +63,7 @@ def write_case(route: Route, demand: Demand, path: Path, overwrite: bool) -> Non
     def source(value: object) -> str:
         return _ASSUMED if value is None else "as given at the import"
 
-    when = f"{route.date or 'no calendar'}, {clock(route.window[0])}-{clock(route.window[1])}"
+    when = f"{day_of(route)}, {clock(route.window[0])}-{clock(route.window[1])}"
     shared = f" With other patterns, some stations see {route.shared_headway:g}." if route.shared_headway else ""
     head = f"""\
 # Imported from a GTFS feed ({when}). Times are in seconds.
@@ -69,27 +81,30 @@ table = {quoted(table.name)}
 boarding_time = {boarding!r}  # per passenger; {source(demand.boarding_time)}
 """
     if route.loop:
-        body = f"""{line}trains = {route.trains}  # the lap over the headway, rounded up
+        layover = ", ".join(f"{quoted(name)} = {seconds:g}" for name, seconds in route.layover.items())
+        layover = "".join(f"# ASSUMPTION: {text}\n" for text in route.assumed) + f"layover = {{ {layover} }}\n"
+        body = f"""{line}trains = {route.trains}  # the lap over the headway{"" if route.layover else ", rounded up"}
 headway = {route.headway!r}
-min_headway = {min(_LOOP_MIN_HEADWAY, route.headway / 2)!r}  # what the signals allow; {_ASSUMED}
-
+min_headway = {_min_headway(route)!r}  # what the signals allow; {_ASSUMED}
+{layover if route.layover else ""}
 [controller]
 gamma = "auto"  # 10% above the smallest feasible
 Q = 0.1
 R = 0.1
-u_bounds = [-20, 25]  # {_ASSUMED}
+u_bounds = [-20, {_ROUND_TRIP_HOLD if route.layover else 25}]  # {_ASSUMED}
 
 [simulation]
 steps = {2 * count}  # two laps
 disturbance = [2, 7]  # {_ASSUMED}
 """
     else:
-        slack = min(_HEADWAY_SLACK, route.headway / 2)
+        slack = min(_EXAMPLE_DELAY, route.headway - _min_headway(route))
         state = [slack if k == 2 * (count // 2) else 0 for k in range(2 * count)]
         body = f"""# (delay, load error) at each station: one late train, as an example.
 state = {state}
 {line}headway = {route.headway!r}
-min_headway = {route.headway - slack!r}  # {_ASSUMED}
+trains = {route.trains}  # twice the trip over the headway, rounded up
+min_headway = {_min_headway(route)!r}  # what the signals allow; {_ASSUMED}
 load_margin = 50  # passengers; {_ASSUMED}
 u_bounds = [-20, 25]  # {_ASSUMED}
 flow_bounds = [-30, 0]  # passengers; {_ASSUMED}

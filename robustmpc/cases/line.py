@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from lmi.arrays import Array
@@ -52,6 +53,15 @@ class LineCase(Case):
             return None
         run = arguments.vector("run_time", DEFAULT_TRAVEL if run is None else run, stations, broadcast=True)
         return run + arguments.vector("dwell", 0.0 if dwell is None else dwell, stations, broadcast=True)
+
+    def offsets(self, stations: int, lap: float | None = None) -> Array:
+        """Return the whole seconds from the first station to each. A loop's run times only share out its `lap`."""
+        travel = self.travel(stations)
+        travel = np.full(stations, DEFAULT_TRAVEL) if travel is None else np.maximum(travel, 1)
+        offsets = np.round((np.cumsum(travel) - travel[0]) * (1 if lap is None else lap / travel.sum()))
+        if (np.diff(np.append(offsets, lap or np.inf)) <= 0).any():
+            raise InputError("line.headway is too short: trains would take less than a second from station to station")
+        return offsets
 
     def rates(self) -> Array:
         return self.line.demand_scale * arguments.array("arrival_rate", self.column("arrival_rate"))

@@ -8,7 +8,7 @@ import numpy as np
 from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Vertex
-from robustmpc.cases.base import Case, Range, Section, Simulation, TerminalKeys, Value
+from robustmpc.cases.base import Case, Disturbance, Section, Simulation, TerminalKeys, Value, range_and_schedule
 from robustmpc.controllers.qp.chains import MAX_ROWS
 from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.controllers.robust.controller import RobustMPC
@@ -182,7 +182,7 @@ class TubeKeys(RateKeys, DisturbanceKeys):
 
 
 class UniformSimulation(Simulation):
-    disturbance: Range = [0.0, 0.0]
+    disturbance: Disturbance = [0.0, 0.0]
 
 
 class SetPointSimulation(UniformSimulation):
@@ -220,14 +220,13 @@ class _MatrixCase(Case):
 
     def experiment(self, table: EllipsoidTable | None = None) -> SystemExperiment:
         mpc, keys, plain = self.build(), self.simulation, self._plain()
-        low, high = keys.disturbance
-        if (low or high) and not mpc.system.n_w:
+        if np.any(keys.disturbance) and not mpc.system.n_w:
             raise InputError("simulation.disturbance needs the matrix Bw in [system]")
-        ends = (low, high) if plain is None or "disturbance" in keys.model_fields_set else None
+        given, replayed = range_and_schedule(keys.disturbance, keys.steps, mpc.system.n_w)
+        ends = given if plain is None or "disturbance" in keys.model_fields_set else None
         targets = keys.pick(without=tuple(UniformSimulation.model_fields))
-        return SystemExperiment(
-            mpc, Setting(self.initial_state(), keys.steps, ends, self.controller.horizon, table, plain, **targets)
-        )
+        setting = Setting(self.initial_state(), keys.steps, ends, self.controller.horizon, table, plain, **targets)
+        return SystemExperiment(mpc, setting._replace(replayed=replayed))
 
     @cached_property
     def _system(self) -> System:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lmi.errors import InputError, InputNote
 from robustmpc.cases.base import SCHEMES, Case
@@ -21,7 +21,6 @@ from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.folder import StudyFolder
 from robustmpc.studies.loop import problem_of
 from robustmpc.studies.monte_carlo import Study, Summary, Task, default_workers
-from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
 
 _MAX_POINTS = 1000
@@ -37,13 +36,13 @@ class StudyResult:
         One per point of the sweep and controller, each with its `parameters`, `controller`, mean `metrics`, their
         `confidence_intervals`, its `reduction` from the baseline, and its count of `guarantees`.
     trajectories : dict
-        Each controller's first run, at the first point.
+        Each controller's first run, at the first point: a `Trajectory` or, from `operate`, a `Day`.
     remarks : tuple of str
         What a reader of the results should know.
     """
 
     summaries: list[Summary]
-    trajectories: dict[str, Trajectory] = field(repr=False)
+    trajectories: dict[str, Any] = field(repr=False)
     remarks: tuple[str, ...]
     _study: Study = field(repr=False)
     _description: str = field(repr=False)
@@ -122,7 +121,7 @@ def run_study(
     if len({loaded.simulation.seed for loaded in cases}) > 1:
         raise InputError("seed cannot be swept; use more runs")
     experiments = [loaded.experiment(table) for loaded in cases]
-    first, wanted = experiments[0], _named(controllers)
+    first, wanted = experiments[0], by_name(controllers)
     names = list(wanted)
     own = {name: item for name, item in wanted.items() if not _is_offered(name, item, first)}
     for loaded, experiment in zip(cases, experiments, strict=True):
@@ -134,22 +133,34 @@ def run_study(
     names = everyone if names == ["all"] else names or ([] if table else [first.controllers[0]])
     names = list(dict.fromkeys([*names, *["table"] * (table is not None), first.baseline]))
     study = Study(list(zip(points, experiments, strict=True)), names, runs, cases[0].simulation.seed)
-    if runs > 1 and not first.random:
-        note = "nothing in this case is random, so all runs are the same; see its [simulation] keys"
-        warnings.warn(note, InputNote, stacklevel=2)
-
-    behaviour = [_behaviour(first, name, study.seed) for name in own if out is not None]
+    behaviour = [behaviour_of(first, name, study.seed) for name in own if out is not None]
     digest = fingerprint([loaded.contents() for loaded in cases], table and table.certificates, names, runs, *behaviour)
     folder = None if out is None else StudyFolder(Path(out), digest, overwrite)
+    return conduct(study, (os.fspath(case), cases[0].description), folder, Means(workers, scheduler, progress))
+
+
+class Means(NamedTuple):
+    """Where a study's runs are made, and who is told of their progress."""
+
+    workers: int | None
+    scheduler: str | None
+    progress: Callable[[int, int], None] | None
+
+
+def conduct(study: Study, titles: tuple[str, str], folder: StudyFolder | None, means: Means) -> FinishedStudy:
+    """Make the runs that a folder's journal does not have yet. `titles` has the case's name and its description."""
+    experiments = [experiment for _, experiment in study.points]
+    if study.runs > 1 and not experiments[0].random:
+        note = "nothing in this case is random, so all runs are the same; see its [simulation] keys"
+        warnings.warn(note, InputNote, stacklevel=3)
     outcomes = {} if folder is None else folder.finished
     if outcomes:
-        warnings.warn(f"resuming, with {len(outcomes)} of {len(study.tasks)} runs done", InputNote, stacklevel=2)
+        warnings.warn(f"resuming, with {len(outcomes)} of {len(study.tasks)} runs done", InputNote, stacklevel=3)
     # The journal holds no trajectories, so the run that is plotted is made again.
     tasks = [task for task in study.tasks if task not in outcomes or task.point == task.run == 0]
-    counter = _Counter(sum(experiments[task.point].steps for task in tasks), progress)
-    for outcome in study.execute(
-        tasks, default_workers(len(tasks)) if workers is None else workers, scheduler, counter.step
-    ):
+    counter = _Counter(sum(experiments[task.point].steps for task in tasks), means.progress)
+    workers = default_workers(len(tasks)) if means.workers is None else means.workers
+    for outcome in study.execute(tasks, workers, means.scheduler, counter.step):
         if folder is not None:
             folder.record(outcome)
         outcomes[outcome.task] = outcome
@@ -157,12 +168,12 @@ def run_study(
 
     summaries = study.summarise(outcomes)
     if folder is not None:
-        folder.complete(study, outcomes, summaries, {"case": os.fspath(case), **study.report(summaries)})
-    kept = {name: run for name in names if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
-    return FinishedStudy(summaries, kept, first.remarks, study, cases[0].description or os.fspath(case))
+        folder.complete(study, outcomes, summaries, {"case": titles[0], **study.report(summaries)})
+    kept = {name: run for name in study.controllers if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
+    return FinishedStudy(summaries, kept, experiments[0].remarks, study, titles[1] or titles[0])
 
 
-def _named(controllers: Any) -> dict[str, Any]:
+def by_name(controllers: Any) -> dict[str, Any]:
     """Return what was asked for, by name. A name becomes a part of file names."""
     if isinstance(controllers, Mapping):
         named = dict(controllers)
@@ -204,7 +215,7 @@ def _takes_step_and_state(function: Any) -> bool:
     return inspect.Parameter.VAR_POSITIONAL not in kinds
 
 
-def _behaviour(experiment: Experiment, name: str, seed: int) -> list[str]:
+def behaviour_of(experiment: Experiment, name: str, seed: int) -> list[str]:
     """A user's code has no digest, so a journal knows it by what it does in the first run."""
     return [f"{value:.3g}" for value in experiment.run(name, seed)[1].values() if abs(value) > 1e-3]
 

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from lmi.errors import Error, InfeasibleError, InputNote, SolverError
-from robustmpc.cli import bench, cases, import_gtfs, incident, phases, simulate, solve, tabulate, verify
+from robustmpc.cli import bench, cases, fit, import_gtfs, incident, operate, phases, simulate, solve, tabulate, verify
 from robustmpc.cli.printing import show_json, tolerate_any_console
 
 app = typer.Typer(
@@ -27,6 +27,8 @@ for command in (
     verify.verify,
     simulate.simulate,
     incident.incident,
+    operate.operate,
+    fit.fit,
     bench.bench,
     tabulate.tabulate,
     phases.phases,

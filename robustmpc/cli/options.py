@@ -26,6 +26,15 @@ Demand = Annotated[
 ]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="The time limit of one step.")]
 Seed = Annotated[int | None, Option(metavar="S", help="The seed of all that is random.")]
+Train = Annotated[list[int] | None, Option(metavar="N", help="A late train; 1 leads. Repeatable.")]
+Station = Annotated[list[str] | None, Option(metavar="NAME", help="Where a train has left late. Repeatable.")]
+Delay = Annotated[list[float] | None, Option(metavar="SECONDS", help="One for all of them, or one each.")]
+Runs = Annotated[int, Option(metavar="R", help="The number of runs, each with its own disturbances.")]
+Controllers = Annotated[
+    list[str] | None, Option(metavar="NAMES", help="Controllers to compare with the baseline, with commas, or all.")
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Local processes; by default all cores for a large study.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key of the case. Repeatable.")]
 OutFile = Annotated[Path | None, Option(metavar="FILE", help="Where to write the result.")]
 OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Where to write the result, with tables and plots.")]
@@ -73,3 +82,16 @@ def changed_case(source: str, set_: list[str] | None, **options: Any) -> "Case":
     from robustmpc.cases.loading import load_case
 
     return load_case(source, case_changes(source, set_, **options))
+
+
+def late_trains(trains: list[int], stations: list[str], seconds: list[float]) -> dict[Any, float]:
+    places: list[Any] = [*trains, *stations]
+    if not places or not seconds:
+        raise InputError("give --train N or --station NAME, and --delay SECONDS")
+    if len(seconds) not in (1, len(places)):
+        raise InputError(f"give one --delay for all, or one for each of the {len(places)}, found {len(seconds)}")
+    if len(set(places)) < len(places):
+        raise InputError("a --train or a --station is given twice")
+    if trains and stations and len(set(seconds)) > 1:
+        raise InputError("with different delays, give all of them by --train or all by --station")
+    return dict(zip(places, seconds * len(places), strict=False))

@@ -11,6 +11,7 @@ from robustmpc.cli.printing import show_json, show_table
 from robustmpc.controllers.progress import working
 
 if TYPE_CHECKING:
+    from robustmpc.cases.study import StudyResult
     from robustmpc.studies.monte_carlo import Study, Summary
 
 
@@ -18,17 +19,13 @@ def simulate(
     case: o.CaseName,
     steps: Annotated[int | None, Option(metavar="K", help="The steps of one run.")] = None,
     seed: o.Seed = None,
-    runs: Annotated[int, Option(metavar="R", help="The number of runs, each with its own disturbances.")] = 1,
-    controller: Annotated[
-        list[str] | None, Option(metavar="NAMES", help="Controllers to compare with the baseline, with commas, or all.")
-    ] = None,
+    runs: o.Runs = 1,
+    controller: o.Controllers = None,
     sweep: Annotated[
         list[str] | None, Option(metavar="KEY=A,B", help="Repeat for these values of a key. Repeatable.")
     ] = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Local processes; by default all cores for a large study.")
-    ] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
     table: Annotated[
         Path | None, Option(metavar="FILE", help="Use this saved ellipsoid table as the controller.")
     ] = None,
@@ -46,7 +43,7 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run the closed loop beside its baseline. Repeat the command with the same --out to resume a study."""
-    from robustmpc.cases.study import FinishedStudy, run_study
+    from robustmpc.cases.study import run_study
     from robustmpc.files import certificates
 
     changes = o.case_changes(
@@ -68,7 +65,7 @@ def simulate(
             case,
             changes,
             runs=runs,
-            controllers=[name.strip() for given in controller or [] for name in given.split(",")],
+            controllers=listed(controller),
             sweep=_axes(sweep or []),
             table=None if table is None else certificates.load_table(table),
             workers=workers,
@@ -77,11 +74,23 @@ def simulate(
             overwrite=force,
             progress=progress,
         )
+    show_study(found, case, out, as_json=json)
+
+
+def listed(controllers: list[str] | None) -> list[str]:
+    return [name.strip() for given in controllers or [] for name in given.split(",")]
+
+
+def show_study(found: "StudyResult", case: str, out: Path | None, *, as_json: bool, length: str = "") -> None:
+    """`length` says how long a run is, where that is not its steps."""
+    from robustmpc.cases.study import FinishedStudy
+
     assert isinstance(found, FinishedStudy)
     study, summaries = found.study, found.summaries
-    if json:
+    if as_json:
         return show_json({"case": case, **study.report(summaries)})
-    print(f"{found.description}: {runs} run{'s' * (runs > 1)} of {study.points[0][1].steps} steps, seed {study.seed}")
+    runs = "1 run" if study.runs == 1 else f"{study.runs} runs"
+    print(f"{found.description}: {runs} of {length or f'{study.points[0][1].steps} steps'}, seed {study.seed}")
     for k in range(0, len(summaries), len(study.controllers)):
         _show(summaries[k : k + len(study.controllers)], study)
     for remark in found.remarks:

@@ -20,6 +20,8 @@ from robustmpc.systems.successors import ROUNDING, Step, Successors
 _LEFT_OF_THE_START = 1e-14
 #: A disturbance with no bound may grow to this many times the first state or its own first size. Then it is feedback.
 _RUNAWAY = 100.0
+#: A wrong plant may keep a promise by luck. After several broken ones it must keep as many in a row, up to this number.
+_TO_REGAIN = 3
 #: A tube that has lost its proof can regain it only through steps that are within the model, so those are tested too.
 _TESTED = (*PROMISES, OUTSIDE)
 _UNEXPLAINED = "the state went where no plant and no disturbance of the model take it"
@@ -49,6 +51,8 @@ class Monitor:
         self._reviewed = ""
         #: Why an observer's error may be out of its bounds. No later measurement can show that it is back.
         self._lost = ""
+        #: The promises that were broken since the model last held, and those that were kept since the last of them.
+        self._breaks = self._kept = 0
         self._is_first = True
         self._doubt = np.zeros(self._own)
         self._first_cost = self._first_push = self._highest_cost = 0.0
@@ -59,6 +63,7 @@ class Monitor:
             return ""
         promise, reached = self._promise, state[: self._own]
         if self._successors.plainly_allow(promise.state[: self._n_x], promise.action.u, reached):
+            self._breaks = 0
             return ""
         return self._broken(promise, reached, None)
 
@@ -116,19 +121,34 @@ class Monitor:
         """Return why a step's outcome is outside its promise, or "". `w` is None where it is not known."""
         if promise.action.guarantee not in _TESTED:
             return ""
+        cause, is_in_the_model = self._judged(promise, reached, w)
+        if cause:
+            self._breaks, self._kept = self._breaks + 1, 0
+            return cause
+        self._kept += 1
+        if not is_in_the_model and self._kept < min(self._breaks, _TO_REGAIN):
+            return "the plant is not that of the model, and has only just kept a promise again"
+        self._breaks = 0
+        return ""
+
+    def _judged(self, promise: _Promise, reached: Array, w: Array | None) -> tuple[str, bool]:
+        """Return why the promise is broken, if it is, and whether the step is shown to be one of the model's."""
         bound = self._problem.disturbance
         if w is not None and bound is not None and not bound.holds(w):
-            return "the disturbance was outside its bounds"
+            return "the disturbance was outside its bounds", False
         if w is not None and bound is None and w.any() and (cause := self._needs_a_bound()):
-            return cause
-        if bound is None and self._keeps_its_design(promise, reached):
-            return ""
+            return cause, False
+        keeps_its_design = bound is None and self._keeps_its_design(promise, reached)
+        if keeps_its_design and not self._breaks:
+            return "", False
         successors, step = self._allowed(promise, reached)
         if successors.allow(step, w):
-            return ""
+            return "", True
+        if keeps_its_design:
+            return "", False
         if w is None and bound is None and self._problem.system.n_w:
-            return self._under_no_bound(promise, successors, step)
-        return _UNEXPLAINED
+            return self._under_no_bound(promise, successors, step), False
+        return _UNEXPLAINED, False
 
     def _allowed(self, promise: _Promise, reached: Array) -> tuple[Successors, Step]:
         """Return the promised next states, and the step. A scheduled one speaks of its present plant alone."""

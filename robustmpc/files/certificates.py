@@ -24,6 +24,7 @@ from robustmpc.files import (
     systems,
     table_memory,
     text,
+    timetable_certificates,
     tube_certificates,
     uncertain_certificates,
 )
@@ -34,6 +35,7 @@ from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.loops.certificate import LoopCertificate
 from robustmpc.proofs.qp_certificate import QPCertificate
 from robustmpc.proofs.report import Report
+from robustmpc.proofs.timetables.certificate import TimetableCertificate
 from robustmpc.proofs.tube_certificate import TubeCertificate
 from robustmpc.proofs.uncertain_tube import UncertainTubeCertificate
 from robustmpc.systems import arguments
@@ -41,10 +43,13 @@ from robustmpc.systems import arguments
 FORMAT = 1
 MAX_BYTES = 100_000_000
 MAX_STATES = 400
-AnyCertificate = Certificate | QPCertificate | TubeCertificate | UncertainTubeCertificate | LoopCertificate
+AnyCertificate = (
+    Certificate | QPCertificate | TubeCertificate | UncertainTubeCertificate | LoopCertificate | TimetableCertificate
+)
 _READERS = {
     "loop": loop_certificates.read,
     "qp": qp_certificates.read,
+    "timetable": timetable_certificates.read,
     "tube": tube_certificates.read,
     "uncertain-tube": uncertain_certificates.read,
 }
@@ -84,6 +89,8 @@ def save(
         content = {"kind": "uncertain-tube", **uncertain_certificates.content(item)}
     elif isinstance(item, LoopCertificate):
         content = {"kind": "loop", **loop_certificates.content(item)}
+    elif isinstance(item, TimetableCertificate):
+        content = {"kind": "timetable", **timetable_certificates.content(item)}
     elif isinstance(item, EllipsoidTable):
         entries = [_entry(certificate) for certificate in item.certificates]
         content = {"kind": "table", "entries": entries, **_problem(item.certificates[0].specification)}
@@ -110,7 +117,7 @@ def load_certificate(path: str | os.PathLike[str]) -> AnyCertificate:
     Returns
     -------
     Certificate
-        Or its counterpart for a QP-MPC, a tube or a loop, which has the same `check`.
+        Or its counterpart for a QP-MPC, a tube, a loop or a revised timetable, which has the same `check`.
     """
     if isinstance(item := load(Path(path)), EllipsoidTable):
         raise InputError(f"{path} is a table, not a certificate")

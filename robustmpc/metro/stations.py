@@ -1,6 +1,8 @@
 """Checks on station data that several line models share."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
+from unicodedata import combining, normalize
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,6 +18,28 @@ def station_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if names is not None and len(names) != count:
         raise InputError(f"names must have {count} entries, found {len(names)}")
     return tuple(map(str, range(1, count + 1) if names is None else names))
+
+
+def plain_name(name: str) -> str:
+    """Return a name without its case, accents and spacing."""
+    return " ".join("".join(c for c in normalize("NFKD", name.casefold()) if not combining(c)).split())
+
+
+def station_named(names: Sequence[str], name: str) -> int:
+    """Case and accents do not matter, unless they tell two stations apart. Some of its words may do."""
+    plain, wanted = [plain_name(own) for own in names], plain_name(name)
+    found = [k for k, own in enumerate(names) if own == name]
+    found = found or [k for k, own in enumerate(plain) if own == wanted]
+    if len(found) > 1:
+        raise InputError(f"station: the line passes {name!r} {len(found)} times; give the train in its place")
+    found = found or [k for k, own in enumerate(plain) if f" {wanted} " in f" {own} "]
+    if len(found) > 1:
+        raise InputError(f"station: {name!r} may be {' or '.join(repr(names[k]) for k in found[:6])}; give one in full")
+    if not found:
+        close = [names[plain.index(own)] for own in get_close_matches(wanted, plain, n=1)]
+        advice = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(names[:40])}"
+        raise InputError(f"station: the line has no {name!r}; {advice}")
+    return found[0]
 
 
 def require_settling(boarding_time: float, arrival_rate: Array) -> None:

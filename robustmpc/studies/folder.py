@@ -8,7 +8,6 @@ from typing import Any
 
 from lmi.errors import InputError
 from robustmpc.files import output
-from robustmpc.studies import trajectory
 from robustmpc.studies.monte_carlo import Outcome, Study, Summary, Task, shown
 
 FORMAT = 1
@@ -88,8 +87,7 @@ class StudyFolder:
             ),
         }
         first = {name: run for name in study.controllers if (run := outcomes[Task(0, name, 0)].trajectory) is not None}
-        for name, run in first.items():
-            files[f"trajectory-{name}.csv"] = trajectory.csv_text(run)
+        files |= {f"{name}.csv": table for name, table in experiment.tables(first).items()}
         figures = experiment.figures(first, study.seed)
         if study.runs > 1 or swept:
             figures["study"] = study.figure(summaries)

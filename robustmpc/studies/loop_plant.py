@@ -17,14 +17,14 @@ _NO_HOLD = 1e-6
 class LoopPlant:
     """A function of (step, state, input). `rates` and `w` have a row per step, and a column per train.
 
-    A signal's hold is added to `w`, since a controller feels it as a disturbance. With a `terminus_margin`, a train
-    sheds up to so much of its delay at the first station.
+    A signal's hold is added to `w`, since a controller feels it as a disturbance. With `margins`, a train sheds up
+    to so much of its delay at each station. It never leaves the first station, or one with a margin, early.
     """
 
     line: LoopLine
     rates: Array
     w: Array
-    terminus_margin: float | None = None
+    margins: Array | None = None
     holds: int = 0
 
     def at(self, k: int) -> LinearSystem:
@@ -34,9 +34,10 @@ class LoopPlant:
     def __call__(self, k: int, x: Array, u: Array) -> Array:
         line, true = self.line, self.at(k)
         following, first = true.A @ x + true.B @ (u + self.w[k]), line.stations - line.trains
-        if self.terminus_margin is not None:
-            leaving = first + np.flatnonzero(line.stations_at(k + 1) == 0)
-            following[leaving] = np.maximum(following[leaving] - self.terminus_margin, 0)
+        if self.margins is not None:
+            stations = line.stations_at(k + 1)
+            leaving = np.flatnonzero((stations == 0) | (self.margins[stations] > 0))
+            following[first + leaving] = np.maximum(following[first + leaving] - self.margins[stations[leaving]], 0)
         waits = np.roll(x, -1)[first:] - line.slack - following[first:]
         held = np.flatnonzero(waits > _NO_HOLD)
         following[first + held] += waits[held]
@@ -45,9 +46,9 @@ class LoopPlant:
         return following
 
 
-def drawn_plant(line: LoopLine, rng: np.random.Generator, steps: int, ends: Any, first_step: int = 0) -> LoopPlant:
+def drawn_plant(line: LoopLine, rng: np.random.Generator, steps: int, ends: Any) -> LoopPlant:
     """Return a plant whose rates are uniform in each station's range, and whose disturbance is uniform in `ends`."""
-    ranges = np.array([line.arrival_rate[line.stations_at(first_step + k + 1)] for k in range(steps)])
+    ranges = np.array([line.arrival_rate[line.stations_at(k + 1)] for k in range(steps)])
     rates = rng.uniform(ranges[..., 0], ranges[..., 1])
     return LoopPlant(line, rates, rng.uniform(ends[0], ends[1], rates.shape))
 

@@ -13,7 +13,6 @@ from lmi.errors import Error, SolverError
 from lmi.solvers.threads import one_thread
 from robustmpc.studies import cluster, plots
 from robustmpc.studies.experiments import Experiment
-from robustmpc.studies.simulation import Trajectory
 from robustmpc.systems import arguments
 
 CONFIDENCE = 0.95
@@ -34,7 +33,7 @@ class Outcome(NamedTuple):
     metrics: dict[str, float]
     guarantees: dict[str, int]
     seconds: float
-    trajectory: Trajectory | None = None
+    trajectory: Any = None
 
 
 @dataclass(frozen=True)
@@ -218,4 +217,4 @@ def _perform(experiment: Experiment, task: Task, seed: int, each_step: Callable[
     with one_thread(always=True):
         trajectory, metrics = experiment.run(task.controller, seed, task.run, each_step)
     kept = trajectory if task.point == task.run == 0 else None
-    return Outcome(task, metrics, dict(Counter(trajectory.guarantees)), float(trajectory.seconds.mean()), kept)
+    return Outcome(task, metrics, dict(Counter(trajectory.guarantees)), float(np.nanmean(trajectory.seconds)), kept)

@@ -223,7 +223,7 @@ def _brought_within(bound: Bound, w: Array) -> Array:
 
 def _projection_beside(columns: Array) -> Array:
     """Return the orthogonal projection that removes whatever lies along these columns."""
-    lengths = np.linalg.norm(columns, axis=0)
+    lengths = np.abs(columns).max(axis=0)  # a square could overflow, where a state of 0 has a tiny unit
     basis, strengths, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
     basis = basis[:, strengths > 1e-13]
     return np.eye(len(columns)) - basis @ basis.T

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import robustmpc as rm
 from lmi.formulations.data import Bound, Channels, Design, Limit, Specification, Vertex
 from robustmpc.proofs.certificate import Certificate, design_holds
 

@@ -10,11 +10,12 @@ from lmi.errors import InputError, InputNote, missing_extra
 from robustmpc.files.gtfs.feed import Feed, Frame
 
 _DAYS_READ = 800  # from the start of each period
+_SATURDAY = 5
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
 def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str) -> tuple[date | None, set[str]]:
-    """Return the date, by default the first with the most departures, and the services that run on it.
+    """Return the date, by default the first working day with the most departures, and the services that run on it.
 
     `counts` has the route's departures under each service.
     """
@@ -48,7 +49,8 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
         note = f"{feed.path}: no calendar has a day for route {label}; its busiest service, {service!r}, is used"
         warnings.warn(note, InputNote, stacklevel=2)
         return None, {service}
-    ordinary = _ordinary(services, set(exceptions)) or candidates
+    working = {day: own for day, own in services.items() if day.weekday() < _SATURDAY} or services
+    ordinary = _ordinary(working, set(exceptions)) or list(working)
     busiest = max(ordinary, key=lambda day: sum(counts[service] for service in services[day]))
     chosen = busiest if wanted is None else _date(wanted, "date")
     if not running(chosen):
@@ -61,7 +63,7 @@ def choose_day(feed: Feed, counts: Counter[str], wanted: str | None, label: str)
 
 
 def _ordinary(services: dict[date, frozenset[str]], exceptional: set[date]) -> list[date]:
-    """Return the days with no exception, and those whose services recur and are the usual ones on their weekday.
+    """Return the days with no exception, and those whose services are usual on their weekday, or last for three weeks.
 
     A one-off exception often adds a service to one that it does not take away, so it must not count as the busiest.
     """
@@ -71,7 +73,8 @@ def _ordinary(services: dict[date, frozenset[str]], exceptional: set[date]) -> l
 
     def is_usual(day: date) -> bool:
         seen = by_weekday[day.weekday()]
-        return overall[services[day]] > 1 and 2 * seen[services[day]] > seen.total()
+        is_a_season = all(services.get(day + timedelta(weeks=k)) == services[day] for k in (1, 2))
+        return is_a_season or (overall[services[day]] > 1 and 2 * seen[services[day]] > seen.total())
 
     return [day for day in services if day not in exceptional or is_usual(day)]
 

@@ -12,7 +12,7 @@ from lmi.errors import InputError
 from robustmpc.studies.loop import World, closed_loop
 from robustmpc.studies.plots import Figure
 from robustmpc.studies.signals import Signals, signals_of
-from robustmpc.studies.trajectory import Trajectory
+from robustmpc.studies.trajectory import Trajectory, csv_text
 from robustmpc.systems import arguments
 
 
@@ -28,15 +28,11 @@ class Experiment(ABC):
     headline: tuple[str, ...]
     #: Whether runs differ at all.
     random = True
-    state_labels: list[str]
-    input_labels: list[str]
-    #: The limits, the set-points and the time, where the plots of a run should have them.
-    signals: Signals | None = None
     #: What a reader of the results should know.
     remarks: tuple[str, ...] = ()
 
-    def __init__(self, state: Array, steps: int) -> None:
-        self.state, self.steps = state, steps
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
         self._built: dict[str, Any] = {}
 
     def add(self, name: str, controller: Any) -> None:
@@ -51,6 +47,37 @@ class Experiment(ABC):
         if arguments.choice("controller", controller, self.controllers) not in self._built:
             self._built[controller] = self._build(controller)
 
+    @abstractmethod
+    def _build(self, controller: str) -> Any:
+        """Return a picklable controller."""
+
+    @abstractmethod
+    def run(
+        self, controller: str, seed: int = 0, run: int = 0, progress: Callable[[], None] | None = None
+    ) -> tuple[Any, dict[str, float]]:
+        """Return one run, which has its `guarantees` and `seconds`, and its metrics."""
+
+    @abstractmethod
+    def tables(self, runs: Mapping[str, Any]) -> dict[str, str]:
+        """Return each controller's first run as CSV, by file name."""
+
+    @abstractmethod
+    def figures(self, runs: Mapping[str, Any], seed: int) -> dict[str, Figure]:
+        """Return plots of each controller's first run, by file name."""
+
+
+class SteppedExperiment(Experiment):
+    """Its plant is a model that goes from step to step."""
+
+    state_labels: list[str]
+    input_labels: list[str]
+    #: The limits, the set-points and the time, where the plots of a run should have them.
+    signals: Signals | None = None
+
+    def __init__(self, state: Array, steps: int) -> None:
+        super().__init__(steps)
+        self.state = state
+
     def run(
         self, controller: str, seed: int = 0, run: int = 0, progress: Callable[[], None] | None = None
     ) -> tuple[Trajectory, dict[str, float]]:
@@ -63,9 +90,8 @@ class Experiment(ABC):
         trajectory = closed_loop(built, world, self.state, self.steps, lambda _: signals, progress)
         return trajectory, {name: float(value) for name, value in self._metrics(trajectory, scenario).items()}
 
-    @abstractmethod
-    def _build(self, controller: str) -> Any:
-        """Return a picklable controller."""
+    def tables(self, runs: Mapping[str, Trajectory]) -> dict[str, str]:
+        return {f"trajectory-{name}": csv_text(run) for name, run in runs.items()}
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator) -> Any:
@@ -77,10 +103,6 @@ class Experiment(ABC):
 
     @abstractmethod
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> Mapping[str, Any]: ...
-
-    @abstractmethod
-    def figures(self, runs: Mapping[str, Trajectory], seed: int) -> dict[str, Figure]:
-        """Return plots of each controller's first run, by file name."""
 
     def _idle(self, _step: int, _state: Array) -> Array:
         return np.zeros(len(self.input_labels))

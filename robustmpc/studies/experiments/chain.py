@@ -11,13 +11,13 @@ from robustmpc.controllers.qp.controller import QPMPC
 from robustmpc.metro.headway import HeadwayLine
 from robustmpc.metro.open_line import OpenLine
 from robustmpc.studies import plots
-from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.experiments import SteppedExperiment
 from robustmpc.studies.loop import World
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory
 
 
-class ChainExperiment(Experiment):
+class ChainExperiment(SteppedExperiment):
     """Pre-set disturbances, one row per stage from the first, plus uniform noise.
 
     With `through_dynamics`, a stage's disturbance enters the next state through Bw, as in li2017's (16). Otherwise

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lmi.arrays import Array
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.metro.loop import LoopLine
 from robustmpc.studies import plots
@@ -14,27 +15,27 @@ from robustmpc.studies.loop_plant import drawn_plant, least_headway
 from robustmpc.studies.trajectory import Trajectory
 
 
-def _first_station(line: LoopLine) -> str:
-    return "the terminus, station 1" if line.names[0] == "1" else f"the terminus, {line.names[0]}"
+def _shed(line: LoopLine, margins: Array) -> str:
+    if margins[1:].any():
+        return "its layover; `operate` gives it to all"
+    taken = "all of its delay" if margins[0] == np.inf else f"up to {margins[0]:g} s of delay"
+    return f"{taken} at the terminus, {'station 1' if line.names[0] == '1' else line.names[0]}"
 
 
 class LoopExperiment(SystemExperiment):
-    """The baseline has no control, and a margin at the first station that takes up to `terminus_margin` of delay."""
+    """The baseline has no control, and sheds up to `margins` of its delay at each station."""
 
     headline = ("total_delay", "max_delay")
 
-    def __init__(
-        self, line: LoopLine, mpc: RobustMPC, setting: Setting, terminus_margin: float, tube: dict[str, Any]
-    ) -> None:
+    def __init__(self, line: LoopLine, mpc: RobustMPC, setting: Setting, margins: Array, tube: dict[str, Any]) -> None:
         """`tube` has the arguments of the line's tube."""
         super().__init__(mpc, setting)
         self.controllers, self._tube = (*self.controllers, "tube"), tube
         if line.headway is None:
             self.only_by_name = (*self.only_by_name, "tube")
-        if self.baseline == "none" and terminus_margin > 0:
-            taken = "all of its delay" if terminus_margin == np.inf else f"up to {terminus_margin:g} s of delay"
-            self.remarks = (f"only under the baseline does each train shed {taken} at {_first_station(line)}",)
-        self.line, self.terminus_margin, self.random = line, terminus_margin, True
+        if self.baseline == "none" and margins.any():
+            self.remarks = (f"only under the baseline does each train shed {_shed(line, margins)}",)
+        self.line, self._margins, self.random = line, margins, True
         self._first = line.stations - line.trains
         trains = [f"train {line.trains - k}" for k in range(line.trains)]
         self.state_labels = [f"delay of {trains[0]}, {self._first - k} back" for k in range(self._first)]
@@ -45,10 +46,13 @@ class LoopExperiment(SystemExperiment):
         return self.line.tube(**self._tube) if controller == "tube" else super()._build(controller)
 
     def _draw(self, rng: np.random.Generator) -> Any:
-        return drawn_plant(self.line, rng, self.steps, self.setting.disturbance or (0.0, 0.0))
+        plant = drawn_plant(self.line, rng, self.steps, self.setting.disturbance or (0.0, 0.0))
+        if self.setting.replayed is not None:
+            plant.w = self.setting.replayed.copy()
+        return plant
 
     def _loop(self, name: str, controller: Any, scenario: Any) -> tuple[Any, World]:
-        scenario.terminus_margin = self.terminus_margin if name == "none" else None
+        scenario.margins = self._margins if name == "none" else None
         return controller or self._idle, World(scenario, w=scenario.w, present=scenario.at)
 
     def _metrics(self, trajectory: Trajectory, scenario: Any) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.problem.memory import Form
 from robustmpc.proofs.table import difference
 from robustmpc.studies import plots
-from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.experiments import SteppedExperiment
 from robustmpc.studies.loop import World, moving_target, problem_of, sensing_bounds, target_rows
 from robustmpc.studies.plants import Uncertainty, drawn_within
 from robustmpc.studies.signals import Signals, signals_of
@@ -47,8 +47,8 @@ class _SaturatedGain:
 class Setting(NamedTuple):
     """What a run has besides its controller.
 
-    A `disturbance` of None is drawn within the controller's own bound. `plain` is the same controller without that
-    bound, and then the baseline.
+    A `disturbance` of None is drawn within the controller's own bound, and rows that are `replayed` replace it. `plain`
+    is the same controller without that bound, and then the baseline.
     """
 
     state: Array
@@ -59,9 +59,10 @@ class Setting(NamedTuple):
     plain: RobustMPC | QPMPC | None = None
     set_points: Any = None
     reference: Any = None
+    replayed: Array | None = None
 
 
-class SystemExperiment(Experiment):
+class SystemExperiment(SteppedExperiment):
     """The uncertainty is drawn afresh at each step, and the disturbance is uniform in a range."""
 
     headline: tuple[str, ...] = ("cost", "max_input")
@@ -84,7 +85,8 @@ class SystemExperiment(Experiment):
             self.remarks = ("the baseline, plain, is the same controller with no allowance for the disturbance",)
         self._bound, self._sensing = mpc.problem.disturbance, sensing_bounds(mpc)
         uncertain = not isinstance(mpc, QPMPC) and (len(self.system.vertices) > 1 or self.system.channels is not None)
-        self.random = uncertain or self._sensing[0] is not None or len(set(setting.disturbance or (0, 1))) > 1
+        is_drawn = setting.replayed is None and len(set(setting.disturbance or (0, 1))) > 1
+        self.random = uncertain or self._sensing[0] is not None or is_drawn
         self._targets = target_rows(mpc, setting.set_points, setting.reference)
         self.signals = signals_of(mpc.problem, None, len(self.state), self.system.n_u, self._targets)
         self.state_labels, self.input_labels = self.signals.states, self.signals.inputs
@@ -114,7 +116,9 @@ class SystemExperiment(Experiment):
 
     def _draw(self, rng: np.random.Generator) -> Any:
         uncertainty, ends = Uncertainty.drawn(self.system, rng, self.steps), self.setting.disturbance
-        if ends is None and self._bound is not None:
+        if self.setting.replayed is not None:
+            w = self.setting.replayed.copy()
+        elif ends is None and self._bound is not None:
             w = drawn_within(self._bound, rng, self.steps)
         else:
             w = rng.uniform(*ends or (0.0, 0.0), (self.steps, self.system.n_w))

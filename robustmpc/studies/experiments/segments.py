@@ -9,7 +9,7 @@ from lmi.arrays import Array
 from robustmpc.metro.segments import LAWS, SegmentLine
 from robustmpc.stability.growth import growth_rate
 from robustmpc.studies import plots
-from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.experiments import SteppedExperiment
 from robustmpc.studies.loop import World
 from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
@@ -20,7 +20,7 @@ _SETTLING_ROUNDS = 300
 _DELAY_ROUND = 4
 
 
-class SegmentExperiment(Experiment):
+class SegmentExperiment(SteppedExperiment):
     """Every law starts from the controlled line's settled departures. The dwell law is part of the plant."""
 
     controllers, baseline = LAWS, "uncontrolled"

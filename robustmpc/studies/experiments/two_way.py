@@ -12,7 +12,7 @@ from robustmpc.controllers.overlap.controller import OverlapMPC
 from robustmpc.metro.power import Substations
 from robustmpc.metro.two_way import TwoWayLine
 from robustmpc.studies import plots
-from robustmpc.studies.experiments import Experiment
+from robustmpc.studies.experiments import SteppedExperiment
 from robustmpc.studies.loop import World, closed_loop
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory
@@ -27,7 +27,7 @@ class Disturbances:
     scale: Array
 
 
-class TwoWayExperiment(Experiment):
+class TwoWayExperiment(SteppedExperiment):
     """One direction is regulated and scored. The other is on time or, with `other_regulated`, disturbed under TR-T."""
 
     controllers, baseline = ("TR-OT", "TR-OQ", "TR-T", "TR-S"), "TR-S"

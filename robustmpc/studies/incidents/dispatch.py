@@ -1,201 +1,129 @@
-"""What loops and open lines share: finding a horizon, a plan and its proof, or else what would give one."""
+"""From late trains to a revised timetable with its proof, or else to what would give one."""
 
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections import Counter
 from dataclasses import replace
-from difflib import get_close_matches
 from functools import partial
 from math import ceil
 from typing import Any
-from unicodedata import combining, normalize
 
 import numpy as np
 
-from lmi.arrays import Array
-from lmi.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
-from robustmpc.controllers.qp.plan import Plan
+from robustmpc.proofs.timetables.certificate import TimetableCertificate
 from robustmpc.studies import plots
-from robustmpc.studies.incidents.report import Incident, Order, Path, time_distance
-from robustmpc.systems import arguments
+from robustmpc.studies.clock import policies, simulator
+from robustmpc.studies.clock.day import time_distance
+from robustmpc.studies.incidents import remedies
+from robustmpc.studies.incidents.placing import description, placed
+from robustmpc.studies.incidents.planner import HORIZON, Planner
+from robustmpc.studies.incidents.report import Incident, Order
+from robustmpc.systems.service import Late, Service
 
-#: The shortest of these is used that has a plan for `_COMFORT` times the delays.
-HORIZONS = (10, 20, 30, 45, 60)
-_COMFORT = 1.3
-#: No delay, and no remedy, is longer than a day.
-_LONGEST = 86_400.0
-
-
-class Dispatch(ABC):
-    """One line. `place` is called first, and puts the late trains on it."""
-
-    names: Sequence[str]
-    #: Under what the recovery is proved.
-    premise: str
-    #: The most that a train may be hurried and held, and the least headway if there is one.
-    hurry: float
-    hold: float
-    min_headway: float | None
-
-    @abstractmethod
-    def place(self, trains: Mapping[int, float], stations: Mapping[int, float]) -> tuple[Array, list[str]]:
-        """Return the state of an incident, and its description."""
-
-    @abstractmethod
-    def controller(self, horizon: int, **changed: float) -> Any:
-        """Return the line's controller, perhaps with another `hurry`, `hold` or `min_headway`."""
-
-    @abstractmethod
-    def orders(self, u: Array) -> Iterator[Order]: ...
-
-    @abstractmethod
-    def worst_delays(self, plan: Plan) -> tuple[Array, float]:
-        """Return a bound on the largest deviation at each step of a plan, and the band that it ends in."""
-
-    @abstractmethod
-    def runs(self, controller: Any, x: Array, steps: int) -> list[Array]:
-        """Return the states of some runs, the same ones with a controller and with None."""
-
-    @abstractmethod
-    def deviations(self, states: Array) -> Array:
-        """Return the largest deviation from the timetable at each step of a run."""
-
-    @abstractmethod
-    def least_headway(self, states: Array) -> float | None: ...
-
-    @abstractmethod
-    def paths(self, states: Array) -> list[Path]: ...
-
-    def answer(self, delays: Any) -> Incident:
-        trains, stations = self._read(delays)
-        x, late = self.place(trains, stations)
-        largest = None
-        with suppress(InfeasibleError, SolverError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # "could be absorbed" claims no more
-            largest = self.controller(HORIZONS[-1]).largest_multiple(x) * float(x.max())
-        found = Incident("undecided", tuple(late), largest_delay=largest, min_headway=self.min_headway)
-        for horizon in self._horizons(x, largest):
-            try:
-                plan = (controller := self.controller(horizon)).solve(x)
-            except (InfeasibleError, SolverError) as error:
-                found = replace(found, verdict="violated" if isinstance(error, InfeasibleError) else "undecided")
-                continue
-            if plan.certificate.check().verdict == "proved":
-                return self._recovery(found, controller, x, plan)
-            found = replace(found, verdict="undecided")
-        draw = partial(self._plot, {}, x, HORIZONS[1])
-        return replace(found, remedies=tuple(self._remedies(x)), _draw=draw)
-
-    def _horizons(self, x: Array, largest: float | None) -> Iterator[int]:
-        """A horizon that barely has a plan gives drastic orders, so it must have one for a longer delay too."""
-        for horizon in HORIZONS[:-1] if largest is not None and largest > x.max() else ():
-            with suppress(InfeasibleError, SolverError):
-                self.controller(horizon).solve(min(_COMFORT, (1 + largest / x.max()) / 2) * x)
-                yield horizon
-        yield HORIZONS[-1]
-
-    def _recovery(self, found: Incident, controller: Any, x: Array, plan: Plan) -> Incident:
-        worst, band = self.worst_delays(plan)
-        steps = _steps_until(worst, band)
-        runs = self.runs(controller, x, steps + 5)
-        typical = int(np.median([_steps_until(self.deviations(states), band) for states in runs]))
-        headways = [least for states in runs if (least := self.least_headway(states)) is not None]
-        orders = [order for order in self.orders(plan.u) if max(order.seconds, order.passengers) >= 0.5]
-        return replace(
-            found,
-            verdict="proved",
-            orders=tuple(sorted(orders, key=lambda order: -round(order.seconds, 3))),
-            recovery_steps=steps,
-            typical_recovery_steps=typical if typical <= steps + 5 else None,
-            band=band,
-            least_headway=min(headways, default=None),
-            horizon=controller.horizon,
-            certificate=plan.certificate,
-            _premise=self.premise,
-            _draw=partial(self._plot, {"With control": runs[0]}, x, steps + 5),
-        )
-
-    def _plot(self, runs: dict[str, Array], x: Array, steps: int, ax: Any) -> plots.Figure:
-        runs = runs | {"Without control": self.runs(None, x, steps)[0]}
-        return time_distance({title: self.paths(states) for title, states in runs.items()}, self.names, ax)
-
-    def _remedies(self, x: Array) -> Iterator[str]:
-        def works(**changed: float) -> bool:
-            with suppress(InfeasibleError, SolverError):
-                return self.controller(HORIZONS[-1], **changed).solve(x).certificate.check().verdict == "proved"
-            return False
-
-        ample = 10 * (x.max() + self.hold + self.hurry)
-        hold = _least(lambda seconds: works(hold=seconds), self.hold, ample)
-        hurry = _least(lambda seconds: works(hurry=seconds), self.hurry, ample)
-        gain = _least(
-            lambda seconds: works(min_headway=int(self.min_headway or 0) - seconds), 0, int(self.min_headway or 0)
-        )
-        if hold is not None:
-            yield f"allow holds of {hold} s"
-        if hurry is not None:
-            yield f"allow trains to gain {hurry} s a station"
-        if gain is not None:
-            yield f"allow a headway of {int(self.min_headway or 0) - gain} s"
-        if (
-            hold is None
-            and hurry is None
-            and (hurry := _least(lambda s: works(hurry=s, hold=ample), self.hurry, ample))
-        ):
-            hold = _least(lambda seconds: works(hurry=hurry, hold=seconds), self.hold, ample)
-            yield f"allow holds of {hold} s, and trains to gain {hurry} s a station"
-
-    def _read(self, delays: Any) -> tuple[dict[int, float], dict[int, float]]:
-        if not isinstance(delays, Mapping) or not delays:
-            raise InputError("delays must map each late train's number, or a station's name, to seconds")
-        trains, stations = {}, dict[int, float]()
-        for where, given in delays.items():
-            if (seconds := arguments.number("delay", given)) > _LONGEST:
-                raise InputError(f"delay must be at most {_LONGEST:g} s, found {seconds:g}")
-            if not isinstance(where, str):
-                trains[where] = seconds
-            elif (station := self._station(where)) in stations:
-                raise InputError(f"the station {self.names[station]!r} is given twice")
-            else:
-                stations[station] = seconds
-        return trains, stations
-
-    def _station(self, name: str) -> int:
-        """Case and accents do not matter, unless they tell two stations apart. Some of its words may do."""
-        plain = [_plain(own) for own in self.names]
-        found = [k for k, own in enumerate(self.names) if own == name]
-        found = found or [k for k, own in enumerate(plain) if own == _plain(name)]
-        partly = [k for k, own in enumerate(plain) if f" {_plain(name)} " in f" {own} "]
-        found = found or (partly if len(partly) == 1 else [])
-        if len(found) > 1:
-            raise InputError(f"station: the line passes {name!r} {len(found)} times; give the train in its place")
-        if not found:
-            close = [self.names[plain.index(own)] for own in get_close_matches(_plain(name), plain, n=1)]
-            advice = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(self.names[:40])}"
-            raise InputError(f"station: the line has no {name!r}; {advice}")
-        return found[0]
+#: A plot shows so many stations more than the recovery takes, or than this if there is no plan.
+_STATIONS_AFTER, _STATIONS_WITH_NO_PLAN = 5, 15
 
 
-def _plain(name: str) -> str:
-    return " ".join("".join(c for c in normalize("NFKD", name.casefold()) if not combining(c)).split())
+def answer(service: Service, delays: Any, *, has_headway: bool = True) -> Incident:
+    """`has_headway` is False where the service's headway is only assumed."""
+    late = placed(service, delays)
+    planner = Planner(service, late)
+    proof = planner.proved()
+    found = Incident(
+        "undecided",
+        tuple(description(service, own) for own in late),
+        min_headway=service.min_headway if has_headway else None,
+        largest_delay=remedies.largest_delay(service, delays, is_proved=proof is not None),
+        _draw=partial(_plot, service, late, proof),
+    )
+    if proof is None:
+        verdict = "violated" if planner.is_refuted() else "undecided"
+        return replace(found, verdict=verdict, remedies=tuple(remedies.remedies(planner)))
+    facts, (orders, timetable) = proof.check().facts, orders_of(proof)
+    stations = _recovery_steps(proof)
+    return replace(
+        found,
+        verdict="proved",
+        orders=orders,
+        timetable=timetable,
+        recovery_steps=stations,
+        typical_recovery_steps=stations,
+        recovery_minutes=ceil(facts["recovery_seconds"] / 6) / 10,
+        band=0.0,
+        least_headway=facts["least_headway"] if has_headway else None,
+        horizon=HORIZON,
+        certificate=proof,
+        _premise=_premise(service),
+        _standing=_standing_order(service),
+    )
 
 
-def _steps_until(deviations: Array, band: float) -> int:
-    """Return the first step from which the deviations stay within a band."""
-    return int(np.flatnonzero(deviations > band).max(initial=-1)) + 1
+def orders_of(proof: TimetableCertificate) -> tuple[tuple[Order, ...], tuple[Order, ...]]:
+    """Return each train's next order, the largest first, and the order of every departure up to the recovery."""
+    service, rules, unknowns = proof.service, proof.rules, proof.unknowns
+    departures = rules.departures
+    events, times = departures.future, rules.times().at(unknowns)
+    gains = np.max([gain.at(unknowns) for gain in rules.gains()], axis=0)
+    holds = np.max([hold.at(unknowns) for hold in rules.holds()], axis=0)
+    is_first = departures.is_past[departures.previous[events]]
+    # The timetable goes on until no departure feels the incident: by its own delay, or by that of one before it.
+    is_late = (unknowns[: departures.size] != 0) | (unknowns[departures.size : 2 * departures.size] != 0)
+    is_late |= unknowns[2 * departures.size :] != 0
+    is_touched = is_late[events] | is_late[departures.previous[events]] | is_late[departures.ahead[events]]
+    end = max(times[is_touched], default=0)
+    is_next = is_first & ((departures.station[events] > 0) | service.is_loop | (times.astype(float) <= service.headway))
+
+    next_orders, timetable = [], []
+    for k in sorted(np.flatnonzero((times <= end) | is_next), key=lambda k: times[k]):
+        station, train = int(departures.station[events[k]]), int(service.train(departures.trip[events[k]]))
+        order = partial(Order, train, service.names[station], time=float(times[k]), delay=float(unknowns[events[k]]))
+        if gains[k] > 0:
+            most = service.hurry[train - 1, station] + service.layover[station]
+            own = [order("hurry", min(float(gains[k].ceil()), float(most)))]
+        else:
+            own = [order("hold", min(float(holds[k].ceil()), float(service.hold[train - 1, station])))]
+        if kept := float(unknowns[departures.size + events[k]]):
+            own.append(order("limit boarding", passengers=kept))
+        timetable += own
+        if is_next[k]:
+            next_orders += [order for order in own if order.seconds or order.passengers or order.delay]
+    return tuple(sorted(next_orders, key=lambda order: -order.seconds)), tuple(timetable)
 
 
-def _least(works: Callable[[float], bool], fails: float, most: float) -> int | None:
-    """Return the least whole number above one that fails, up to `most`, that works."""
-    if not fails < most < np.inf or not works(high := ceil(most)):
-        return None
-    low = int(fails)
-    while high - low > 1:
-        middle = (low + high) // 2 if high < 4 * (low + 10) else 2 * (low + 10)
-        low, high = (low, middle) if works(middle) else (middle, high)
-    return high
+def _recovery_steps(proof: TimetableCertificate) -> int:
+    """Return the most departures that any train makes from now until it is on time for good, that one included."""
+    departures, service = proof.rules.departures, proof.service
+    counts, most = Counter[int](), 0
+    for event in departures.future.tolist():
+        trip = int(departures.trip[event])
+        train = service.train(trip) if service.is_loop else trip
+        counts[train] += 1
+        if proof.unknowns[event] > 0:
+            most = max(most, counts[train])
+    return most + 1
 
 
-def time_order(train: int, station: str, seconds: float) -> Order:
-    return Order(train, station, "hold" if seconds > 0 else "hurry", abs(seconds))
+def _premise(service: Service) -> str:
+    demand = "any demand in its range" if np.ptp(service.rates, axis=1).any() else "the present demand"
+    if not service.loss.any():
+        return f"for {demand} and no further loss of time"
+    if np.ptp(service.loss, axis=0).any():
+        return f"for {demand} and any loss within each train's own bounds"
+    least, most = service.loss[0]
+    return f"for {demand} and any loss of {least:.12g} to {most:.12g} s a station"
+
+
+def _standing_order(service: Service) -> str:
+    """Return what a train does when it has no other order."""
+    most = service.loss[:, 1]
+    if not (most > 0).any():
+        return "no train leaves before its time"
+    gain = "its largest everyday loss" if np.ptp(most) else f"{most[0]:.12g} s"
+    return f"otherwise each train gains {gain} on each run, and none leaves before its time"
+
+
+def _plot(service: Service, late: tuple[Late, ...], proof: TimetableCertificate | None, ax: Any) -> plots.Figure:
+    seconds = _STATIONS_WITH_NO_PLAN * service.usual_travel if proof is None else proof.recovery_seconds()
+    seconds += max(own.delay for own in late) + _STATIONS_AFTER * service.usual_travel
+    weather = simulator.drawn(service, np.random.default_rng(0), seconds, late)
+    runs = {} if proof is None else {"With the revised timetable": policies.Revised(service, orders_of(proof)[1], late)}
+    days = {title: simulator.run(service, weather, policy) for title, policy in runs.items()}
+    return time_distance(days | {"Without control": simulator.run(service, weather, policies.no_control)}, ax)

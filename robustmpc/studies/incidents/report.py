@@ -1,19 +1,17 @@
 """The answer to an incident, in a dispatcher's words."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from decimal import Decimal
+from typing import Any
 
-import numpy as np
-
-from lmi.arrays import Array
 from robustmpc.studies import plots
 from robustmpc.systems.labels import printable
 
 
 @dataclass(frozen=True)
 class Order:
-    """What one train should do, up to its departure from its next station.
+    """What one train should do, up to its departure from a station. It must not leave before `time`.
 
     Attributes
     ----------
@@ -21,9 +19,13 @@ class Order:
     station : str
     action : {"hold", "hurry", "limit boarding"}
     seconds : float
-        By how much it is held or hurried; 0 where boarding is limited.
+        By how much it is hurried, with any layover that it skips; or the longest that it stands beyond its boarding.
     passengers : float
         How many are kept back; otherwise 0.
+    time : float
+        When it leaves, in seconds after now.
+    delay : float
+        How much later that is than its usual time.
     """
 
     train: int
@@ -31,13 +33,16 @@ class Order:
     action: str
     seconds: float = 0.0
     passengers: float = 0.0
+    time: float = 0.0
+    delay: float = 0.0
 
     def __str__(self) -> str:
+        train, station, time = f"train {self.train}", named(self.station), from_now(self.time)
         if self.action == "hold":
-            return f"hold train {self.train} at {named(self.station)} for {self.seconds:.0f} s"
+            return f"hold {train} at {station} until {time}, for {self.seconds:.12g} s at most"
         if self.action == "hurry":
-            return f"hurry train {self.train} by {self.seconds:.0f} s, up to leaving {named(self.station)}"
-        return f"keep {self.passengers:.0f} passengers back from train {self.train} at {named(self.station)}"
+            return f"hurry {train} by {self.seconds:.12g} s, up to leaving {station} at {time}"
+        return f"keep {self.passengers:.0f} passengers back from {train} at {station}"
 
 
 def named(station: str) -> str:
@@ -45,13 +50,10 @@ def named(station: str) -> str:
     return f"station {station}" if station.isdigit() else station
 
 
-class Path(NamedTuple):
-    """One train's departures: the stations from 0, and the times by the timetable and in fact, in seconds."""
-
-    stations: Array
-    planned: Array
-    actual: Array
-    late: bool
+def from_now(seconds: float) -> str:
+    """Return a time as +minutes:seconds, with all its decimals."""
+    minutes, rest = divmod(Decimal(repr(seconds)), 60)
+    return f"+{minutes}:{'0' if rest < 10 else ''}{rest.normalize():f}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +63,27 @@ class Incident:
     Attributes
     ----------
     verdict : {"proved", "violated", "undecided"}
-        Whether the recovery is proved. "violated" means that the controller has no plan.
+        Whether the recovery is proved. "violated" means that no timetable keeps the limits and ends within the horizon.
     late : tuple of str
         The incident, train by train.
     orders : tuple of Order
-        The orders for now, the largest first. Those of less than half a second, or half a passenger, are left out.
-    recovery_steps : int or None
-        After so many stations, at worst, every train is within `band` of its timetable, if the plan is followed.
-    typical_recovery_steps : int or None
-        The median of that number in simulated runs, in which the controller plans afresh at each station.
+        Each train's next order, the largest first.
+    timetable : tuple of Order
+        The revised timetable: an order for every departure up to the recovery, by time.
+    recovery_minutes : float or None
+        From then on, every train leaves on time. It is rounded up to a tenth.
+    recovery_steps, typical_recovery_steps : int or None
+        The same, as the most stations that any train needs. The timetable is kept exactly, so the two are equal.
     band : float or None
-        In seconds: one more than the everyday disturbance alone can cause, rounded up.
+        How far a train may then be from its time: 0 s.
     least_headway : float or None
-        The least in those runs, where the line has a headway.
+        The least in the revised timetable, where the line has a headway.
     min_headway : float or None
-        The least that the proof allows.
+        The least that the line allows.
     largest_delay : float or None
-        The longest delay that still has a plan. Several delays keep their proportions.
+        The longest delay for which a plan was found. Several delays keep their proportions.
     horizon : int or None
+        The recovery had to end within the time that so many stations take.
     remedies : tuple of str
         Where there is no plan, changes of which each would give one.
     certificate
@@ -97,7 +102,10 @@ class Incident:
     horizon: int | None = None
     remedies: tuple[str, ...] = ()
     certificate: Any = field(default=None, repr=False)
+    recovery_minutes: float | None = None
+    timetable: tuple[Order, ...] = field(default=(), repr=False)
     _premise: str = field(default="", repr=False)
+    _standing: str = field(default="", repr=False)
     _draw: Callable[[Any], plots.Figure] = field(default=lambda _: None, repr=False)
 
     def plot(self, *, ax: Any = None) -> plots.Figure:
@@ -106,57 +114,34 @@ class Incident:
 
     def __str__(self) -> str:
         lines = [*(f"{text[0].upper()}{text[1:]}." for text in self.late), ""]
-        if self.verdict == "proved":
-            lines += ["Now:", *(f"  {text}" for text in _grouped(self.orders)), ""] if self.orders else []
-            lines += [f"Recovery is proved, {self._premise}.", self._recovery()]
-        else:
-            lines.append("There is no plan." if self.verdict == "violated" else "It is undecided if there is a plan.")
-            lines += ["Any one of these would give one:"] if self.remedies else []
-            lines += [f"  {remedy}" for remedy in self.remedies]
-        if self.least_headway is not None:
-            lines.append(
-                f"The least headway is {self.least_headway:.0f} s in simulation, "
-                f"and proved to be {self.min_headway:g} s or more."
-            )
+        lines += self._plan() if self.verdict == "proved" else self._no_plan()
         if self.largest_delay is not None:
-            lines.append(f"A delay of up to {np.floor(self.largest_delay + 0.01):.0f} s could be absorbed.")
+            lines.append(f"A delay of up to {int(self.largest_delay)} s could be absorbed.")
         return printable("\n".join(lines))
 
-    def _recovery(self) -> str:
-        typical = "" if self.typical_recovery_steps is None else f", and typically after {self.typical_recovery_steps}"
-        back = f"All trains are within {self.band:g} s of the timetable"
-        return f"{back} after {self.recovery_steps} stations at worst{typical}."
+    def _plan(self) -> list[str]:
+        # An on-time departure whose order is the commonest one is covered by the standing order.
+        usual = [order.seconds for order in self.timetable if order.action == "hurry" and not order.delay]
+        standing = ("hurry", min(usual, key=lambda seconds: -usual.count(seconds), default=0), 0)
+        special = [order for order in self.orders if (order.action, order.seconds, order.delay) != standing]
+        moved = sum(1 for order in self.timetable if order.delay and order.action != "limit boarding")
+        lines = [
+            "Next departures, in minutes and seconds from now:",
+            *(f"  {order}" for order in sorted(special, key=lambda order: order.time)),
+            f"  {self._standing}",
+            "",
+            f"The revised timetable moves {moved} departure{'' if moved == 1 else 's'}. If it is followed, each train "
+            "leaves exactly at its time.",
+            f"That is proved {self._premise}.",
+            f"All trains are back on time after {self.recovery_minutes:g} minutes, "
+            f"or {self.recovery_steps} station{'' if self.recovery_steps == 1 else 's'}.",
+        ]
+        if self.least_headway is not None:
+            lines.append(f"The least headway is {self.least_headway:.12g} s, and {self.min_headway:.12g} s is allowed.")
+        return lines
 
-
-def _grouped(orders: Sequence[Order]) -> list[str]:
-    """Most trains get about the same small order, which offsets the everyday loss of time. One line tells them all."""
-    middle = orders[len(orders) // 2]
-    usual = [order for order in orders if order.action == middle.action and abs(order.seconds - middle.seconds) < 0.6]
-    if len(usual) < 4 or not middle.seconds:
-        return [str(order) for order in orders]
-    trains = ", ".join(map(str, sorted(order.train for order in usual)))
-    others = [str(order) for order in orders if order not in usual]
-    return [*others, f"{middle.action} each of the trains {trains} by about {middle.seconds:.1f} s"]
-
-
-def time_distance(runs: Mapping[str, Sequence[Path]], names: Sequence[str], ax: Any) -> plots.Figure:
-    """Plot each run's trains beside their timetable."""
-    figure, axes = plots.grid(len(runs), "", columns=1, sharex=True, ax=ax)
-    if ax is None:
-        figure.set_size_inches(11, 1 + len(runs) * max(2.8, 0.15 * len(names)))
-    for axis, (title, paths) in zip(axes, runs.items(), strict=True):
-        for path in paths:
-            for lap in np.split(np.arange(len(path.stations)), np.flatnonzero(np.diff(path.stations) < 0) + 1):
-                style = (
-                    {"color": "C3", "label": "late train", "zorder": 3}
-                    if path.late
-                    else {"color": "C0", "label": "other trains"}
-                )
-                axis.plot(
-                    path.planned[lap] / 60, path.stations[lap], ":", color="0.5", linewidth=0.8, label="timetable"
-                )
-                axis.plot(path.actual[lap] / 60, path.stations[lap], linewidth=1.1, **style)
-        axis.set(title=title, xlabel="minutes")
-        axis.set_yticks(range(len(names)), [plots.plain(name) for name in names], fontsize=7)
-    axes[0].set_xlim(0, max(path.planned.max() for paths in runs.values() for path in paths) / 60)
-    return plots.legend(figure, *axes)
+    def _no_plan(self) -> list[str]:
+        lines = ["There is no plan." if self.verdict == "violated" else "It is undecided if there is a plan."]
+        if self.remedies:
+            lines += ["Any one of these would give one:", *(f"  {remedy}" for remedy in self.remedies)]
+        return lines

@@ -1,0 +1,1 @@
+"""The proof that a revised timetable can be kept, in exact arithmetic."""
