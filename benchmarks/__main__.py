@@ -32,6 +32,7 @@ NAMES = (
     "overlap",
     "workers",
     "gtfs",
+    "lines",
 )
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 

@@ -11,6 +11,7 @@ from robustmpc.cases.base import quoted
 from robustmpc.cases.catalogue import locate
 from robustmpc.cases.incident import line_of
 from robustmpc.cases.loading import MAX_BYTES
+from robustmpc.cases.loop import LoopCase
 from robustmpc.files import output, text
 from robustmpc.studies.clock.fitting import Fit, fitted
 from robustmpc.studies.clock.records import read_records
@@ -42,14 +43,18 @@ def fit(
     Fit
     """
     output.require_free([] if out is None else [Path(out)], overwrite)
-    service = line_of(case, "fit").service()
+    line = line_of(case, "fit")
+    service = line.service()
     found = fitted(service, read_records(Path(departures), service))
     if out is not None:
-        output.write(Path(out), _fitted_case(locate(case), Path(out), service, found), overwrite)
+        has_a_bound = isinstance(line, LoopCase) and line.controller.w_bounds is not None
+        content = _fitted_case(locate(case), Path(out), service, found, has_a_bound=has_a_bound)
+        output.write(Path(out), content, overwrite)
     return found
 
 
-def _fitted_case(source: Path, out: Path, service: Service, found: Fit) -> str:
+def _fitted_case(source: Path, out: Path, service: Service, found: Fit, *, has_a_bound: bool) -> str:
+    """Without `w_bounds`, the tube and an incident take the simulated disturbance as their bound."""
     if found.delay_rate <= 0 or not service.rates.any():
         cause = "the case has no passengers" if found.delay_rate > 0 else "as if delays died away by themselves"
         raise InputError(f"no case is written, since the delay rate is {found.delay_rate:.3g}, and {cause}")
@@ -67,7 +72,7 @@ def _fitted_case(source: Path, out: Path, service: Service, found: Fit) -> str:
         f"{list(found.w_bounds)}  # FITTED: it covers {int(1000 * found.coverage) / 10:g}% of the recorded departures"
     )
     changes = {("line", "boarding_time"): rate, ("simulation", "disturbance" if service.is_loop else "noise"): loss}
-    if service.is_loop:
+    if has_a_bound:
         changes["controller", "w_bounds"] = loss
     content = _moved(text.decode(text.read_bytes(source, MAX_BYTES), source), source.parent, out.parent)
     for (section, key), value in changes.items():

@@ -86,7 +86,9 @@ def operate(
         experiment.add(name, _policy(name, wanted[name], line, service))
     everyone = [name for name in experiment.controllers if name not in experiment.only_by_name]
     names = [own for name in wanted for own in (everyone if name == "all" else [name])]
-    study = Study([({}, experiment)], list(dict.fromkeys([*names, "none"])), runs, keys.seed)
+    study = Study(
+        [({}, experiment)], [*dict.fromkeys(name for name in names if name != "none"), "none"], runs, keys.seed
+    )
     folder = None
     if out is not None:
         behaviour = [behaviour_of(experiment, name, study.seed) for name in own]

@@ -18,7 +18,7 @@ def operate(
     delay: o.Delay = None,
     replay: Annotated[Path | None, Option(metavar="FILE", help="Recorded departures; each run is one day.")] = None,
     runs: o.Runs = 1,
-    steps: Annotated[int | None, Option(metavar="K", help="A run lasts for as long as K stations take.")] = None,
+    steps: o.Steps = None,
     seed: o.Seed = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,

@@ -29,6 +29,7 @@ Seed = Annotated[int | None, Option(metavar="S", help="The seed of all that is r
 Train = Annotated[list[int] | None, Option(metavar="N", help="A late train; 1 leads. Repeatable.")]
 Station = Annotated[list[str] | None, Option(metavar="NAME", help="Where a train has left late. Repeatable.")]
 Delay = Annotated[list[float] | None, Option(metavar="SECONDS", help="One for all of them, or one each.")]
+Steps = Annotated[int | None, Option(metavar="K", help="The steps of one run. On a line, a step is one station.")]
 Runs = Annotated[int, Option(metavar="R", help="The number of runs, each with its own disturbances.")]
 Controllers = Annotated[
     list[str] | None, Option(metavar="NAMES", help="Controllers to compare with the baseline, with commas, or all.")

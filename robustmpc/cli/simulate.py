@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def simulate(
     case: o.CaseName,
-    steps: Annotated[int | None, Option(metavar="K", help="The steps of one run.")] = None,
+    steps: o.Steps = None,
     seed: o.Seed = None,
     runs: o.Runs = 1,
     controller: o.Controllers = None,

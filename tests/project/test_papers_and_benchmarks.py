@@ -26,7 +26,9 @@ def test_a_drift_fails_the_command(monkeypatch, capsys):
     assert "DRIFTED" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["small", "printed", "table", "qp", "tube", "workers", "gtfs", "schemes", "margins"])
+@pytest.mark.parametrize(
+    "name", ["small", "printed", "table", "qp", "tube", "workers", "gtfs", "schemes", "margins", "lines"]
+)
 def test_a_benchmark_gives_a_full_table(name):
     table = import_module(f"benchmarks.{name}").run(quick=True)
     assert table.count("\n|") >= 2 and "nan" not in table

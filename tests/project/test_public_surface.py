@@ -6,6 +6,7 @@ from dataclasses import fields, is_dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 from helpers import SMALL_LOOP
@@ -13,6 +14,7 @@ from helpers import SMALL_LOOP
 import lmi
 import robustmpc as rm
 from benchmarks.gtfs import write_feed
+from benchmarks.lines import recorded
 from lmi.bisection import Edge
 from lmi.solution import Timing
 from lmi.solving import Prepared
@@ -27,6 +29,9 @@ from robustmpc.controllers.robust.feasibility import Attenuation
 from robustmpc.controllers.running import Action, Running
 from robustmpc.proofs.report import Condition
 from robustmpc.stability.gain import GainAnalysis
+from robustmpc.studies.clock.day import Day
+from robustmpc.studies.clock.fitting import Fit
+from robustmpc.studies.clock.sighting import Sighting
 from robustmpc.studies.comparison import Comparison
 from robustmpc.studies.incidents.report import Incident, Order
 from robustmpc.studies.loop_analysis import LoopAnalysis
@@ -59,6 +64,9 @@ RETURNED = [
     Edge,
     Timings,
     LoopAnalysis,
+    Day,
+    Fit,
+    Sighting,
 ]
 #: Users receive these and never construct them.
 RESULTS = {*RETURNED, rm.Certificate, rm.EllipsoidTable, rm.Report, rm.Step, lmi.Solution}
@@ -67,8 +75,11 @@ RESULTS |= {rm.Controller, rm.DesignData}
 INTERNAL = {"matrix", "repeated", "shift", "split", "gradient", "entries", "specification", "design", "tighter"}
 INTERNAL |= {"recursion", "occupancy", "require_proof", "steady_state", "named_states"}
 INTERNAL |= {"is_entrywise", "has_objective", "homogeneous"}
+INTERNAL |= {"empty", "fill", "draw", "csv_text", "rates", "kept"}
 JSON_COMMANDS = [
     "incident loop-18x14 --set stations=6 --set trains=4 --train 2 --delay 30",
+    "operate beijing-line9-1 --steps 3",
+    "fit departures.csv loop-18x14",
     "solve angular-positioning",
     "solve double-integrator",
     f"verify {SMALL_LOOP}",
@@ -119,6 +130,7 @@ def surface(cli):
     lines += [f"key {model} {'.'.join(path)}" for model, kind in MODELS.items() for path in _keys(kind)]
     lines += [f"case {name}" for name in BUILT_IN]
     write_feed(Path("feed.zip"), 100)
+    recorded(Path("loop-18x14"), Path("departures.csv"), 1, np.random.default_rng(0))
     for line in JSON_COMMANDS:
         lines += json_keys(cli(line, "--json").json, f"json {line.split()[0]} ")
     return set(lines)

@@ -40,7 +40,7 @@ def test_the_train_behind_is_held_for_as_long_as_the_headway_needs():
 
 def test_with_no_plan_the_command_says_what_would_do(cli):
     result = cli(f"incident {RING_OPTIONS} --train 8 --delay 240 --json --out report")
-    assert (result.code, result.json["remedies"][0]) == (1, "allow holds of 131 s")
+    assert (result.code, result.json["remedies"][0]) == (1, "allow holds of 130 s")
     assert result.json["largest_delay"] == pytest.approx(135, abs=0.01)
     assert sorted(path.name for path in Path("report").iterdir()) == ["incident.json", "time-distance.png"]
 

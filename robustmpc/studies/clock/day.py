@@ -32,6 +32,10 @@ class Day:
         The seconds since the train ahead left.
     holds : ndarray
         The seconds for which an order kept a train standing, beyond the time that its passengers took.
+    seconds : ndarray
+        The time that the controller took for each order.
+    guarantees : list of str
+        A label for each departure: "planned", "no plan", "loss beyond the bound" or "none".
     """
 
     _service: Service
@@ -41,7 +45,7 @@ class Day:
     actual: Array
     gaps: Array
     holds: Array
-    #: The demand, the passengers whom the train ahead left behind, and the controller's time.
+    #: The demand, and the passengers whom the train ahead left behind.
     rates: Array
     kept: Array
     seconds: Array

@@ -56,8 +56,12 @@ class UsersRule:
             raise InputError(f"{error}{defined_at(self.function)}") from None
 
 
+def _largest_loss(service: Service, train: int) -> float:
+    return max(float(service.loss[train - 1, 1]), 0.0)
+
+
 class Revised:
-    """Carries out an incident's orders. Where it has none, a train gains its largest loss and never leaves early."""
+    """Carries out an incident's orders. Unless told to hurry, a train gains its largest loss. None leaves early."""
 
     def __init__(self, service: Service, orders: Iterable[Order], late: tuple[Late, ...]) -> None:
         now = max(service.timetabled(own.trip, own.station) + own.delay for own in late)
@@ -67,12 +71,12 @@ class Revised:
             if order.action == "limit boarding":
                 self._commands[key] = self._commands[key]._replace(kept=order.passengers)
             else:
-                seconds = -order.seconds if order.action == "hurry" else 0.0
+                seconds = -order.seconds if order.action == "hurry" else -_largest_loss(service, order.train)
                 self._commands[key] = Command(seconds, now + order.time, label="planned")
 
     def __call__(self, log: Log, trip: int, station: int) -> Command:
         timetabled = float(log.service.timetabled(trip, station))
-        standing = Command(-max(log.service.loss[log.service.train(trip) - 1, 1], 0.0), timetabled, label="planned")
+        standing = Command(-_largest_loss(log.service, log.service.train(trip)), timetabled, label="planned")
         return self._commands.get((log.service.names[station], round(timetabled, 3)), standing)
 
 

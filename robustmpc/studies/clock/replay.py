@@ -9,6 +9,8 @@ from robustmpc.systems.service import Service
 
 #: A departure within this many seconds of the least headway may have waited for its signal.
 AT_A_SIGNAL = 2.0
+#: A train that left a terminal less late than this may have had layover to spare.
+_ON_TIME = 30.0
 
 
 def recorded_days(service: Service, records: Records, count: int) -> list[Weather]:
@@ -31,16 +33,17 @@ def recorded_days(service: Service, records: Records, count: int) -> list[Weathe
 
 def _losses(service: Service, records: Records) -> Array:
     """A signal or a layover may have hidden a loss. There the usual one is taken, unless it was surely less."""
-    delay, usual = records.delay, service.loss.mean()
+    delay, layover = records.delay, service.layover[records.station]
+    # The day's first train follows one on time. Any other with no record of the train ahead keeps its distance.
+    order = np.lexsort((records.scheduled, records.station, records.day))
+    _, firsts = np.unique((records.day * service.stations + records.station)[order], return_index=True)
     ahead = np.where(records.ahead >= 0, delay[records.ahead], delay)
+    ahead[order[firsts]] = 0
     extra_boarding = service.boarding_time * service.rates.mean(axis=1)[records.station] * (delay - ahead)
-    losses = delay - _last_delays(service, records) - extra_boarding
-    layover = service.layover[records.station]
-    losses += np.where(delay > 0, layover, 0)
+    losses = delay - _last_delays(service, records) - extra_boarding + np.where(delay >= 0, layover, 0)
     gap = np.where(records.ahead >= 0, records.actual - records.actual[records.ahead], np.inf)
-    is_hidden = gap <= service.min_headway + AT_A_SIGNAL
-    is_on_time_after_a_layover = (layover > 0) & (np.abs(delay) < 1)
-    return np.where(is_hidden | is_on_time_after_a_layover, np.minimum(losses + layover * ~(delay > 0), usual), losses)
+    is_hidden = (gap <= service.min_headway + AT_A_SIGNAL) | ((layover > 0) & (delay >= 0) & (delay < _ON_TIME))
+    return np.where(is_hidden, np.minimum(losses, service.loss.mean()), losses)
 
 
 def _last_delays(service: Service, records: Records) -> Array:

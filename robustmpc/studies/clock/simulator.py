@@ -169,7 +169,9 @@ class _Run:
         before = service.before(trip, station)
         late = 0.0 if before is None else self._left(before) - service.timetabled(*before)
         hurry = min(max(-command.seconds, 0.0), service.hurry[service.train(trip) - 1, station])
-        return float(service.timetabled(trip, station) + late - hurry + self._weather.losses[trip - self._first, station])
+        return float(
+            service.timetabled(trip, station) + late - hurry + self._weather.losses[trip - self._first, station]
+        )
 
     def _label(self, departure: Departure, command: Command) -> str:
         least, most = self._service.loss[self._service.train(departure[0]) - 1]

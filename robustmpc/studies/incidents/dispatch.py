@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from robustmpc.proofs.timetables.certificate import TimetableCertificate
+from robustmpc.proofs.timetables.forms import decimals
 from robustmpc.studies import plots
 from robustmpc.studies.clock import policies, simulator
 from robustmpc.studies.clock.day import time_distance
@@ -75,7 +76,8 @@ def orders_of(proof: TimetableCertificate) -> tuple[tuple[Order, ...], tuple[Ord
     for k in sorted(np.flatnonzero((times <= end) | is_next), key=lambda k: times[k]):
         station, train = int(departures.station[events[k]]), int(service.train(departures.trip[events[k]]))
         order = partial(Order, train, service.names[station], time=float(times[k]), delay=float(unknowns[events[k]]))
-        if gains[k] > 0:
+        is_held = holds[k] > 0 and unknowns[events[k]] > unknowns[departures.previous[events[k]]]
+        if gains[k] > (decimals(max(service.loss[train - 1, 1], 0)) if is_held else 0):
             most = service.hurry[train - 1, station] + service.layover[station]
             own = [order("hurry", min(float(gains[k].ceil()), float(most)))]
         else:
@@ -112,12 +114,12 @@ def _premise(service: Service) -> str:
 
 
 def _standing_order(service: Service) -> str:
-    """Return what a train does when it has no other order."""
+    """Return what a train does, unless it is told to hurry by another amount."""
     most = service.loss[:, 1]
     if not (most > 0).any():
         return "no train leaves before its time"
-    gain = "its largest everyday loss" if np.ptp(most) else f"{most[0]:.12g} s"
-    return f"otherwise each train gains {gain} on each run, and none leaves before its time"
+    loss = "its everyday loss" if np.ptp(most) else f"its everyday loss of up to {most[0]:.12g} s"
+    return f"each train makes up {loss} on each run, and none leaves before its time"
 
 
 def _plot(service: Service, late: tuple[Late, ...], proof: TimetableCertificate | None, ax: Any) -> plots.Figure:

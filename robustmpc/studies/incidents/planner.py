@@ -108,7 +108,7 @@ class Planner:
         if not self.may_have_a_plan(steps):
             return None
         margins, counts = self._margins(steps), np.diff(self._A.indptr)
-        is_a_range = (counts == 1) & (self._A[:, : len(self.departures.open)].count_nonzero(axis=1) == 1)
+        is_a_range = (counts == 1) & (np.diff(self._A[:, : len(self.departures.open)].indptr) == 1)
         used = (counts > 0) & ~is_a_range
         found = self._solve(self._cost(), self._A[used], (self.room - margins)[used], self._ranges(steps))
         if str(found.status) not in _SOLVED:

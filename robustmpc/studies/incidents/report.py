@@ -19,7 +19,7 @@ class Order:
     station : str
     action : {"hold", "hurry", "limit boarding"}
     seconds : float
-        By how much it is hurried, with any layover that it skips; or the longest that it stands beyond its boarding.
+        By how much it is hurried, with any layover that it skips; or the most that a hold adds to its run and stop.
     passengers : float
         How many are kept back; otherwise 0.
     time : float
