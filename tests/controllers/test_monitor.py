@@ -106,6 +106,12 @@ def test_a_plant_outside_the_polytope_keeps_the_label_only_if_the_cost_falls_and
     assert labels == ["certified", OUTSIDE]
 
 
+@pytest.mark.parametrize(("pole", "doubted"), [(0.7, 2), (0.85, 0)])
+def test_after_broken_promises_a_plant_outside_the_polytope_must_keep_three_in_a_row(pole, doubted):
+    run = rm.simulate(rm.RobustMPC(SCALAR, 1, 1), lambda k, x, u: (2 if k < 4 else pole) * x + u, [1.0], 8)
+    assert run.guarantees == (OUTSIDE,) * (4 + doubted) + ("certified",) * (4 - doubted)
+
+
 @pytest.mark.parametrize("horizon", [[], [5]])
 def test_one_outlier_costs_one_label_where_each_step_has_its_own_proof(horizon):
     controller = (rm.TubeMPC if horizon else rm.RobustMPC)(rm.LinearSystem(0.9, 1, 0.1), 1, 1, *horizon, **LIMITS)
