@@ -38,7 +38,7 @@ plugins:
 nav:
   - Start: index.md
   - Learn: [tutorial-robust.md, tutorial-qp.md, tutorial-process.md, tutorial-compare.md, tutorial-controller.md, tutorial-loop.md, tutorial-line.md, examples.md, notation.md]
-  - Use: [own-system.md, solve.md, verify.md, disturbances.md, own-lmis.md, own-line.md, benchmark.md]
+  - Use: [own-system.md, solve.md, verify.md, disturbances.md, own-lmis.md, own-line.md, operations.md, benchmark.md]
   - Look up: [guarantees.md, cases.md, commands.md, api.md, compatibility.md]
   - Inside: [solver.md, performance.md, architecture.md]
   - The papers:

@@ -24,6 +24,7 @@ from robustmpc.studies.incidents.report import Order
 from robustmpc.systems.service import Service
 
 KINDS = ("loop", "round trip", "loop", "round trip", "open line")
+_LINE_6 = {"u_bounds": [-20, 180], "steps": 56}
 
 
 def drawn_line(rng: np.random.Generator, kind: str, folder: Path) -> Path:
@@ -74,7 +75,8 @@ def carry_out(service: Service, delays: Any, orders: list[Order], text: str, rng
     seconds = now - min(service.timetabled(*own[:2]) for own in late) + 60 * minutes + 40 * service.usual_travel
     ordinary = simulator.drawn(service, rng, seconds, late)
     losses, shape = service.loss[service.train(ordinary.trips) - 1], ordinary.runs.shape
-    for is_slow, is_busy in [(0, 0), (0, 1), (1, 0), (1, 1), rng.integers(2, size=(2, *shape))]:
+    corners: list[Any] = [(0, 0), (0, 1), (1, 0), (1, 1), rng.integers(2, size=(2, *shape))]
+    for is_slow, is_busy in corners:
         weather = ordinary._replace(
             losses=np.where(is_slow, losses[:, 1:], losses[:, :1]) + np.zeros(shape),
             rates=np.where(is_busy, service.rates[:, 1], service.rates[:, 0]) + np.zeros(shape),
@@ -150,6 +152,19 @@ def _answer_times(stations: int) -> list[list[str]]:
     return rows
 
 
+def _waits(stations: int, runs: int) -> str:
+    """Compare the rules with our controllers, on a loop of the size of Madrid's line 6."""
+    line = {"stations": stations, "trains": stations * 4 // 7, "headway": 210, "min_headway": 90}
+    names, rows = ["timetable", "headway", "robust", "tube", "revised", "none"], []
+    for title, delays in (("An ordinary day", None), ("A train 240 s late", {stations * 2 // 7: 240})):
+        wanted = [name for name in names if delays or name != "revised"]
+        study = rm.operate("loop-18x14", line | _LINE_6, runs=runs, controllers=wanted, delays=delays)
+        found = {summary.controller: summary.metrics for summary in study.summaries}
+        for key, words, digits in (("mean_wait", "mean wait (s)", ".1f"), ("punctuality", "punctual", ".0%")):
+            rows.append([f"{title}: {words}", *(f"{found[n][key]:{digits}}" if n in found else "" for n in names)])
+    return markdown_text([f"Means of {runs} runs", *names], rows)
+
+
 def _fit_time(rows: int) -> str:
     with TemporaryDirectory() as name, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
@@ -176,6 +191,7 @@ def run(quick: bool = False) -> str:
     tables.append(
         markdown_text([f"An incident on {stations} platforms", "verdict", "seconds"], _answer_times(stations))
     )
+    tables.append(_waits(7, 1) if quick else _waits(28, 5))
     errors, covered = np.array([planted(seed) for seed in range(1 if quick else 40)]).T
     size = 1000 if quick else 1_000_000
     row = [str(len(errors)), f"{np.abs(errors).max():.1%}", f"{covered.mean():.0%}", _fit_time(size)]

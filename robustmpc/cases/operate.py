@@ -25,6 +25,8 @@ from robustmpc.studies.monte_carlo import Study
 from robustmpc.systems import arguments
 from robustmpc.systems.service import Service
 
+_NOT_CERTIFIED = "a controller's proof counts stations, so in clock time none of its steps is called certified"
+
 
 def operate(
     case: str | os.PathLike[str],
@@ -89,6 +91,8 @@ def operate(
     study = Study(
         [({}, experiment)], [*dict.fromkeys(name for name in names if name != "none"), "none"], runs, keys.seed
     )
+    if set(study.controllers) - {"timetable", "headway", "revised", "none"}:
+        experiment.remarks = (_NOT_CERTIFIED,)
     folder = None
     if out is not None:
         behaviour = [behaviour_of(experiment, name, study.seed) for name in own]

@@ -121,9 +121,9 @@ def _show(summaries: Sequence["Summary"], study: "Study") -> None:
     rows.append(
         [f"{headline} below baseline", *("" if s.reduction is None else f"{s.reduction:.1%}" for s in summaries)]
     )
-    rows.append(
-        ["steps", *(", ".join(f"{n} {name}" for name, n in s.guarantees.items() if name != "none") for s in summaries)]
-    )
+    labels = [", ".join(f"{n} {name}" for name, n in s.guarantees.items() if name != "none") for s in summaries]
+    if any(labels):
+        rows.append(["steps", *labels])
     rows.append(["seconds per step", *(f"{summary.seconds_per_step:.2g}" for summary in summaries)])
     titles = [s.controller + " (baseline)" * (s.controller == study.points[0][1].baseline) for s in summaries]
     print()

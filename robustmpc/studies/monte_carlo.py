@@ -197,7 +197,11 @@ def default_workers(tasks: int) -> int:
 
 def shown(mean: float, ends: tuple[float, float] | None, scale: float = 1.0) -> str:
     """Return a mean with its interval, for a table."""
-    return f"{scale * mean:.5g}" + ("" if ends is None else f" ± {scale * (ends[1] - mean):.2g}")
+    if ends is None:
+        return f"{scale * mean:.5g}"
+    half = ends[1] - mean
+    is_rounding = half <= 1e-12 * abs(mean)
+    return f"{scale * mean:.5g} ± {0 if is_rounding else scale * half:.2g}"
 
 
 def interval(values: np.ndarray) -> tuple[float, float] | None:

@@ -31,16 +31,17 @@ def run_command(line, cli):
     name, *words = shlex.split(line)[1:]
     if comment.startswith("slow"):
         assert COMMANDS[name].make_context(name, words).params
-        return
+        return ""
     result, expected = cli(name, *words), re.match(r"exit (\d)", comment)
     assert result.code == (int(expected[1]) if expected else 0), f"{line}\n{result.err}"
     assert (result.out or result.err) and "Traceback" not in result.err
+    return result.out
 
 
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run_and_print_what_their_comments_say(page, cli, capfd, tmp_path):
     write_feed(tmp_path / "feed.zip", 2000)
-    names = {}
+    names, printed = {}, ""
     for kind, file, code in blocks(page):
         if file:
             (tmp_path / file).parent.mkdir(exist_ok=True)
@@ -50,7 +51,15 @@ def test_the_examples_run_and_print_what_their_comments_say(page, cli, capfd, tm
             assert capfd.readouterr().out.splitlines() == re.findall(r"^ *print\(.*  # (.*)$", code, re.MULTILINE)
         elif kind == "sh":
             for line in re.findall(r"^(?:\.venv/bin/)?robustmpc .*", code, re.MULTILINE):
-                run_command(line, cli)
+                printed = run_command(line, cli)
+        elif code.startswith("Train "):
+            assert code == printed
+
+
+def test_the_readmes_incident_is_the_tutorials():
+    command, _, printed = next(code for kind, _, code in blocks(PAGES[0]) if kind == "text").partition("\n")
+    tutorial = (ROOT / "docs" / "tutorial-line.md").read_text("utf-8")
+    assert command.removeprefix("$ ") in tutorial and printed in tutorial
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

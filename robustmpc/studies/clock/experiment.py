@@ -42,7 +42,6 @@ class ClockExperiment(Experiment):
         self.controllers = ("timetable", "headway", *line.clock_controllers, *(("revised",) if late else ()), "none")
         self.only_by_name = ("revised",)
         self.random = bool(recorded or np.ptp(line.everyday_losses()) or np.ptp(self._service.rates, axis=1).any())
-        self.remarks = ("a controller's proof counts stations, so in clock time none of its steps is called certified",)
 
     def _build(self, controller: str) -> Any:
         if controller in self._line.clock_controllers:

@@ -13,7 +13,7 @@ CALENDAR = "service_id,monday,tuesday,wednesday,thursday,friday,saturday,sunday,
 
 
 def write_feed(back="DCBA", gaps=(240,), days="1,1,1,1,1,0,0", *, blocks=True):
-    """Each way takes three runs of 100 s and two stops of 20 s. With turn-backs of 320 and 200 s, a lap takes 1200 s."""
+    """Each way has three runs of 100 s and two stops of 20 s. The turn-backs take 320 and 200 s."""
     trips, times = ["route_id,service_id,trip_id,direction_id,block_id"], []
     for k, start in enumerate(7 * 3600 + np.cumsum(np.resize(gaps, 24))):
         for way, (stops, first) in enumerate((("ABCD", start), (back, start + 340 + 320))):
