@@ -66,6 +66,25 @@ def test_a_gain_counts_only_with_stability_and_a_verdict_only_with_the_whole_ran
     assert (short["stable in the ranges"].holds, short["a peak gain needs a stable loop"].holds) == (None, False)
 
 
+def test_an_end_that_fails_its_check_decides_nothing_about_stability():
+    assert with_bracket(proof("constant"), "margin", evidence=None).check()["stable in the ranges"].holds is None
+    assert not with_bracket(proof("constant"), "margin", witnessed=0.5).check().unstable
+
+
+def test_a_check_that_cannot_finish_proves_nothing(monkeypatch):
+    def overflow(*_):
+        raise OverflowError
+
+    honest = proof("constant")
+    monkeypatch.setattr(exclusion, "holds", overflow)
+    assert honest.check()["margin proved"].holds is None
+
+
+def test_a_discrete_loop_has_no_gain_at_an_infinite_frequency():
+    direct = model_of(lambda a: control.tf([3, a], [1, a], 1), {"a": (0.1, 0.2)})
+    assert (points.gain_at(direct, [0.1], np.inf), points.gain_at(direct, [0.1], 0)) == pytest.approx((0, 3.1 / 1.1))
+
+
 def model_of(plant, ranges, **options):
     return rm.analyse_loop(plant, ranges, time_limit=5, **options)._model
 
@@ -88,6 +107,11 @@ def test_a_denominator_that_cancels_from_the_poles_must_still_not_be_zero():
 def test_a_pole_that_leaves_through_minus_one_is_noticed():
     model = model_of(lambda a: [[a]], {"a": (-0.9, -0.7)}, discrete=True)
     assert [claim_holds(model, Claim(multiple), []) for multiple in (1.99, 2.01)] == [True, False]
+
+
+def test_a_pair_of_poles_that_crosses_the_axis_is_noticed():
+    model = model_of(lambda damping: [[0, 1], [-1, -damping]], {"damping": (1, 2)})
+    assert [claim_holds(model, Claim(multiple), []) for multiple in (1, 3.1)] == [True, False]
 
 
 def test_control_points_within_their_rounding_of_zero_prove_nothing():
@@ -116,6 +140,10 @@ def test_rouths_table_agrees_with_the_roots(coefficients):
 
 def test_balls_that_hold_zero_decide_nothing():
     assert points.is_hurwitz([arb(0, 1e-9), arb(1)]) is None
+
+
+def test_the_zero_polynomial_is_not_stable():
+    assert points.is_hurwitz([fmpq(0)]) is False
 
 
 @settings(max_examples=20)
