@@ -47,11 +47,12 @@ static inline void add_wide(Wide *y, Wide scale, const double *x, Index count) {
 }
 
 static bool is_within(const double *x, Index count, double largest) {
-    bool within = true;
     for (Index i = 0; i < count; i++) {
-        within &= fabs(x[i]) <= largest;
+        if (!(fabs(x[i]) <= largest)) {
+            return false;
+        }
     }
-    return within;
+    return true;
 }
 
 static double *absolute(Scratch *scratch, const double *x, Index count) {
