@@ -158,7 +158,9 @@ def _waits(stations: int, runs: int) -> str:
     names, rows = ["timetable", "headway", "robust", "tube", "revised", "none"], []
     for title, delays in (("An ordinary day", None), ("A train 240 s late", {stations * 2 // 7: 240})):
         wanted = [name for name in names if delays or name != "revised"]
-        study = rm.operate("loop-18x14", line | _LINE_6, runs=runs, controllers=wanted, delays=delays)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            study = rm.operate("loop-18x14", line | _LINE_6, runs=runs, controllers=wanted, delays=delays, workers=1)
         found = {summary.controller: summary.metrics for summary in study.summaries}
         for key, words, digits in (("mean_wait", "mean wait (s)", ".1f"), ("punctuality", "punctual", ".0%")):
             rows.append([f"{title}: {words}", *(f"{found[n][key]:{digits}}" if n in found else "" for n in names)])

@@ -73,11 +73,11 @@ class Day:
         }
 
     def plot(self, *, ax: Any = None) -> plots.Figure:
-        """Return a time-distance diagram."""
+        """Return a time-distance diagram, drawn on `ax` if that is given."""
         return time_distance({"": self}, ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the departures as CSV, as `fit` and `replay` read them."""
+        """Write the departures to `path`, as `fit` and `replay` read them. Only `overwrite` replaces a file."""
         output.write(Path(path), self.csv_text(), overwrite)
 
     def csv_text(self) -> str:
