@@ -24,7 +24,7 @@ from robustmpc.studies.incidents.report import Order
 from robustmpc.systems.service import Service
 
 KINDS = ("loop", "round trip", "loop", "round trip", "open line")
-_LINE_6 = {"u_bounds": [-20, 180], "steps": 56}
+_LINE_6 = {"u_bounds": [-20, 180], "gamma": "auto", "steps": 56}
 
 
 def drawn_line(rng: np.random.Generator, kind: str, folder: Path) -> Path:

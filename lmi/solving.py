@@ -20,7 +20,7 @@ from lmi.solution import OnDemand, Solution, Timing
 from lmi.solvers import Settings, can_fall_back, engine_serves, memory, require_memory, run, solver_name
 from lmi.solvers.engine import Engine, EnginePath
 from lmi.solvers.layout import Layout, Numbers
-from lmi.solvers.path import Stop
+from lmi.solvers.path import TOLERANCE, Stop
 from lmi.solvers.rewriting import without_empty_rows
 from lmi.solvers.threads import one_thread
 from lmi.stages import run_stages
@@ -109,6 +109,9 @@ class Prepared:
         if not search.is_closed and path is not None:
             with search.checking():
                 _take_claim(search, path)
+        if path is not None and path.outcome.status == "optimal" and not search.is_within(GAP_LIMIT):
+            # The gap is also the room that the points have for rounding. An end that stops sooner has more.
+            self._follow(search, numbers, engine.warm_start(path.anchor), margins, GAP_LIMIT / 2)
 
     def _settle(self, search: Search, numbers: Numbers, iterate: Array, margins: Array) -> EnginePath | None:
         """Follow the path, and its end again if the check is not content.
@@ -123,10 +126,12 @@ class Prepared:
             path = self._follow(search, numbers, self._engine.warm_start(path.anchor), margins) or path
         return path
 
-    def _follow(self, search: Search, numbers: Numbers, iterate: Array, margins: Array) -> EnginePath | None:
+    def _follow(
+        self, search: Search, numbers: Numbers, iterate: Array, margins: Array, gap: float = TOLERANCE
+    ) -> EnginePath | None:
         assert self._engine is not None
         has_objective = search.problem.has_objective
-        stop = Stop(enough=-np.inf if has_objective else np.inf, cutoff=_CUTOFF, deadline=search.deadline)
+        stop = Stop(-np.inf if has_objective else np.inf, _CUTOFF, deadline=search.deadline, tolerance=gap)
         try:
             path = self._engine.solve(numbers, iterate, margins, stop, _RESTARTS if has_objective else 0)
         except np.linalg.LinAlgError as error:

@@ -1,12 +1,15 @@
 """Each path for a user's own LMI with the others turned off, and the engine beside plain NumPy."""
 
+import control
 import numpy as np
 import pytest
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
 import lmi
+from benchmarks import own_lmis
 from benchmarks.typed_steps import from_data, masses, motor, typed
 from lmi import I, solving
 from lmi.deadline import NEVER
@@ -18,6 +21,7 @@ from lmi.solvers.flat import coefficients, flatten
 from lmi.solvers.layout import Layout
 from lmi.solvers.path import FIRST_DUAL, FIRST_SLACK, Stop, follow
 
+COMPLEIB = ROOT.parent / "shared" / "data" / "compleib.npz"
 needs_kernel = pytest.mark.skipif(compiled.KERNEL is None, reason="the kernel is not built")
 
 
@@ -258,3 +262,11 @@ def test_no_table_makes_the_kernel_leave_its_arrays(seed):
     except (ValueError, MemoryError):
         return
     assert all(0 <= length <= 1 for length in lengths)
+
+
+@needs_kernel
+@pytest.mark.skipif(not COMPLEIB.exists(), reason="COMPleib is not here")
+def test_an_end_that_is_too_near_the_boundary_for_the_check_is_repeated_further_inside(engine_alone):
+    loop = next(plant for plant in own_lmis._compleib(COMPLEIB) if len(plant.A) == 28).closed()
+    norm = control.norm(control.ss(loop.A, loop.Bw, loop.C, loop.Dw), "inf")
+    assert lmi.solve(own_lmis._our_norm(loop)).objective == pytest.approx(norm, rel=1e-4)
