@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -155,26 +156,33 @@ def _scaled(spec: Specification, share: float) -> Specification:
 
 def largest_share(workspace: Workspace, x: Array, deadline: Deadline) -> float | None:
     """Return a share of the disturbance's range, within 1% of the largest, at which a checked design holds a state."""
-    spec, start = workspace.spec, _guess(workspace)
+    spec, contraction = workspace.spec, _guess(workspace)
 
-    def works(share: float) -> bool:
-        nonlocal start
+    def works(share: float, *, at_any_contraction: bool) -> bool:
+        nonlocal contraction
         if not prepared(smaller := _scaled(spec, share)).has_room:
             return False
         other = Workspace(smaller, workspace.coordinates)
-        found, (kind, widening) = _best(
-            lambda value: _widening(other, x - spec.x_centre, value, deadline), start, deadline
+        rank = partial(_widening, other, x - spec.x_centre, deadline=deadline)
+        deadline.enforce()
+        found, (kind, widening) = (
+            _best(rank, contraction, deadline) if at_any_contraction else (contraction, rank(contraction))
         )
         if kind > 1 or widening >= 1:
             return False
-        start = found
+        contraction = found
         return Search(other, VariantCost(x, spec.x_centre, found), deadline).run(persist=False).best is not None
 
-    low = next((share for share in (0.5, 0.1, 1e-2, 1e-4, 1e-6) if works(share)), None)
-    high = 1.0
-    while low is not None and high > 1.01 * low:
-        middle = (low * high) ** 0.5
-        low, high = (middle, high) if works(middle) else (low, middle)
+    # The search for λ is what takes time. So each round bisects at one λ, and then asks if another would do better.
+    low = next((share for share in (0.5, 0.1, 1e-2, 1e-4, 1e-6) if works(share, at_any_contraction=True)), None)
+    while low is not None:
+        high = 1.0
+        while high > 1.01 * low:
+            middle = (low * high) ** 0.5
+            low, high = (middle, high) if works(middle, at_any_contraction=False) else (low, middle)
+        if 1.01 * low >= 1 or not works(1.01 * low, at_any_contraction=True):
+            break
+        low *= 1.01
     return low
 
 
