@@ -1,4 +1,4 @@
-"""Files that the release of format 1 wrote. They are never edited."""
+"""Files of format 1, as each release wrote them. They are never edited."""
 
 import csv
 import json

@@ -236,3 +236,10 @@ def test_the_gains_must_share_the_whole_cost_between_them():
     each_alone = [part._replace(price=1.0) for part in proof.parts]
     assert all(uncertain_tube._cost_falls(proof.model, part) for part in each_alone)
     assert uncertain_tube._convergence(proof.model, each_alone).holds is False
+
+
+@pytest.mark.parametrize(("horizon", "arrives"), [(1, False), (2, True)])
+def test_a_double_integrator_needs_two_steps_from_one_steady_state_to_another(horizon, arrives):
+    plant = rm.LinearSystem([[1, 1], [0, 1]], [0.5, 1])
+    mpc = rm.QPMPC(plant, 1, 1, horizon, u_bounds=(-1, 1), set_point=[1, 0], terminal_set="origin")
+    assert rm.verify_stability(mpc)["convergence"].holds is arrives

@@ -26,6 +26,8 @@ def test_results_depend_on_the_seed_alone_on_local_cores_and_on_dask(cli):
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         assert numbers(cli(f"{STUDY} --scheduler {cluster.scheduler_address}")) == serial
+        by_the_clock = "operate beijing-line9-1 --controller qp --set noise=[0,4] --steps 3 --runs 2 --json"
+        assert numbers(cli(by_the_clock, "--scheduler", cluster.scheduler_address)) == numbers(cli(by_the_clock))
 
 
 def test_a_study_killed_halfway_and_resumed_equals_an_uninterrupted_one(cli):
