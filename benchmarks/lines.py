@@ -179,16 +179,21 @@ def _fit_time(rows: int) -> str:
         return f"{perf_counter() - start:.1f}"
 
 
-def run(quick: bool = False) -> str:
-    outcomes, seed = Counter[str](), 0
-    while outcomes["carried out"] + outcomes["broken"] < (1 if quick else 250):
+def _incidents(count: int) -> str:
+    outcomes: dict[str, Counter[str]] = {kind: Counter() for kind in KINDS}
+    for seed in range(count):
         try:
-            outcomes[run_incident(seed)] += 1
+            outcome = run_incident(seed)
         except AssertionError:
-            outcomes["broken"] += 1
-        seed += 1
+            outcome = "broken"
+        outcomes[KINDS[seed % len(KINDS)]][outcome] += 1
     names = ("carried out", "no plan", "undecided", "broken")
-    tables = [markdown_text(["Seeded incidents", *names], [[str(seed), *(str(outcomes[name]) for name in names)]])]
+    rows = [[kind, *(str(found[name]) for name in names)] for kind, found in outcomes.items()]
+    return markdown_text([f"{count} seeded incidents", *names], rows)
+
+
+def run(quick: bool = False) -> str:
+    tables = [_incidents(1 if quick else 300)]
     stations = 8 if quick else 50
     tables.append(
         markdown_text([f"An incident on {stations} platforms", "verdict", "seconds"], _answer_times(stations))
