@@ -7,6 +7,7 @@ import pytest
 
 import robustmpc as rm
 from lmi.formulations.data import Bound, Channels, Design, Limit, Specification, Vertex
+from robustmpc.proofs import laws
 from robustmpc.proofs.certificate import Certificate, design_holds
 
 ONE = np.ones((1, 1))
@@ -108,6 +109,19 @@ def with_design(certificate, **changes):
 )
 def test_a_law_that_the_loops_would_not_cover_is_refused(misfit):
     assert failing(misfit) == {"the law fits the problem"}
+
+
+def test_a_limit_on_the_state_does_not_saturate_the_input():
+    spec = saturated(more=(limit("x_bounds", -0.1, 0.1),)).specification
+    assert np.ravel(laws.input_box(spec)).tolist() == [-0.7, 0.6]
+
+
+def test_a_limit_on_a_sum_of_inputs_cannot_saturate_them():
+    on_the_sum = Limit("u_bounds", "input", np.ones((1, 2)), array(-1), array(1))
+    two_inputs = Vertex(ONE, np.ones((1, 2)), ONE)
+    spec = Specification((two_inputs,), None, ONE, np.eye(2), ONE, array(0), array(0, 0))
+    design = replace(saturated().design, K=-np.ones((2, 1)), auxiliary=-np.ones((2, 1)))
+    assert "that input alone" in laws.misfit(replace(spec, limits=(on_the_sum,)), design, knows_the_plant=False)
 
 
 @pytest.mark.parametrize("distance", [1e-9, 1e-12, 1e-14, 1e-16])

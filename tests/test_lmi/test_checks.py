@@ -67,7 +67,9 @@ def test_an_inner_bound_needs_a_plain_problem_and_room_for_its_residual():
     assert interior.lower_bound(problem, [0.7 * ONE], np.ones(1)) == -np.inf
     assert interior.lower_bound(problem, [np.array([[0.6, 0.8]])], np.ones(1)) == -np.inf
     assert interior.lower_bound(problem, [ONE], np.full(1, 1e40)) == -np.inf
-    assert not interior.applies(lmi.Problem(t - lmi.logdet(t), positive_semidefinite=[t - 1]))
+    with_log_det = lmi.Problem(t - lmi.logdet(t), positive_semidefinite=[t - 1])
+    assert not interior.applies(with_log_det)
+    assert interior.lower_bound(with_log_det, [ONE], np.ones(1)) == -np.inf
     assert not interior.applies(lmi.Problem(t, positive_semidefinite=[t + s]))
 
 
