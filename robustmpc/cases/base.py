@@ -12,10 +12,9 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 
 from lmi.arrays import Array
-from lmi.errors import Error, InputError, InputNote
+from lmi.errors import InputError, InputNote
 from robustmpc import schemes
 from robustmpc.cases.fingerprint import settings
-from robustmpc.controllers.custom.design import fault
 from robustmpc.controllers.protocol import Controller, as_controller
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.controllers.robust.table import EllipsoidTable
@@ -26,6 +25,7 @@ from robustmpc.studies.simulation import MAX_STEPS
 from robustmpc.systems import arguments
 from robustmpc.systems.models import System
 from robustmpc.systems.sets import Ellipsoid, Polytope
+from robustmpc.systems.user_code import call
 
 FORMAT = 1
 #: The schemes that a study or a benchmark knows by name.
@@ -144,12 +144,7 @@ class Case(Section, ABC):
         defaults = inspect.signature(RobustMPC).parameters
         options = {key: value for key, value in keys.items() if not _is_default(value, defaults[key].default)}
         Q, R = options.pop("Q"), options.pop("R")
-        try:
-            found = scheme(system, Q, R, **options)
-        except Error:
-            raise
-        except Exception as error:
-            raise fault(f"the scheme {name!r}", scheme, error) from error
+        found = call(f"the scheme {name!r}", scheme, system, Q, R, **options)
         return as_controller(f"what the scheme {name} returns", found, "start")
 
     def initial_state(self) -> Array:

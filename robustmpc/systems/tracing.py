@@ -11,15 +11,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from sysconfig import get_paths
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustmpc.systems.rational import NotRational, Ratio, solved
+from robustmpc.systems.user_code import LIBRARIES
 
-_LIBRARIES = [Path(get_paths()[kind]) for kind in ("stdlib", "purelib", "platlib")]
 _OF_MATH = "exp log sqrt sin cos tan tanh sinh cosh atan asin acos fabs radians"
 
 
@@ -156,9 +155,7 @@ class _Copier:
             return partial(self.replaced(value.func), *value.args, **value.keywords)
         if isinstance(value, MethodType):
             return MethodType(self.replaced(value.__func__), value.__self__)
-        if isinstance(value, FunctionType) and not any(
-            map(Path(value.__code__.co_filename).is_relative_to, _LIBRARIES)
-        ):
+        if isinstance(value, FunctionType) and not any(map(Path(value.__code__.co_filename).is_relative_to, LIBRARIES)):
             return self._copied(value)
         if type(value).__name__ == "TransferFunction" and value.issiso():
             return Transfer.of(value)

@@ -1,26 +1,19 @@
 """What a user's design function is given and returns, and how it is called."""
 
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from sysconfig import get_paths
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-import lmi
 from lmi.arrays import Array, root
 from lmi.errors import InfeasibleError, InputError, SolverError
 from lmi.formulations.data import Specification, Vertex
 from robustmpc.proofs import laws
 from robustmpc.systems import arguments
 from robustmpc.systems.models import Channel
-
-#: Code in these folders is not the user's own.
-_LIBRARIES = [Path(lmi.__file__).parent, Path(__file__).parents[2]]
-_LIBRARIES += [Path(get_paths()[kind]) for kind in ("stdlib", "purelib", "platlib")]
+from robustmpc.systems.user_code import fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,32 +126,11 @@ def called(name: str, function: Callable[..., Any], *given: Any) -> Any:
         raise fault(name, function, error) from error
 
 
-def fault(name: str, function: Callable[..., Any], error: Exception) -> InputError:
-    """Return the error for an exception that was just caught from the user's code."""
-    return InputError(f"{name} raised {type(error).__name__}: {error}{_where(error, function)}")
-
-
 def _is_a_solvers(error: Exception) -> bool:
     """cvxpy and other packages have a SolverError of their own. A failed solve also leaves matrices with no inverse."""
     if isinstance(error, np.linalg.LinAlgError):
         return "square" not in str(error)
     return any(kind.__name__ == "SolverError" for kind in type(error).__mro__)
-
-
-def _where(error: Exception, function: Callable[..., Any]) -> str:
-    """Return the innermost line of the user's own code on the way to an exception."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, _LIBRARIES))]
-    if not frames:
-        return defined_at(function)
-    frame = own[-1] if own else frames[0]
-    return f" (in {frame.name}, {frame.filename}, line {frame.lineno}{f': {frame.line}' if frame.line else ''})"
-
-
-def defined_at(function: Callable[..., Any]) -> str:
-    if (code := getattr(function, "__code__", None)) is None:
-        return f" (in {arguments.brief(function)})"
-    return f" (in {code.co_name}, {code.co_filename}, line {code.co_firstlineno})"
 
 
 def read_design(found: Any, spec: Specification) -> Design:

@@ -16,7 +16,7 @@ from lmi.solution import Timing
 from lmi.solvers.threads import one_thread
 from robustmpc.controllers.action import KEPT, without_guarantee
 from robustmpc.controllers.custom import certifying
-from robustmpc.controllers.custom.design import Design, DesignData, called, data_of, defined_at, fault, read_design
+from robustmpc.controllers.custom.design import Design, DesignData, called, data_of, read_design
 from robustmpc.controllers.custom.present import Present, Schedule
 from robustmpc.controllers.robust.core import Core
 from robustmpc.controllers.robust.goals import certify
@@ -28,6 +28,7 @@ from robustmpc.problem.definition import Problem
 from robustmpc.problem.memory import Form
 from robustmpc.proofs import laws
 from robustmpc.proofs.certificate import Certificate
+from robustmpc.systems.user_code import call, defined_at
 
 Builder = Callable[[DesignData], Callable[..., Any]]
 OUT_OF_THE_MODEL = "the present plant is not within the model"
@@ -58,12 +59,7 @@ class CustomRegulation(Regulation):
         """Return the design function about a core's set-point. That of the latest other set-point is kept."""
         with self._lock:
             if core.spec not in self._functions:
-                try:
-                    function = self._builder(data_of(core.spec))
-                except Error:
-                    raise
-                except Exception as error:
-                    raise fault("builder", self._builder, error) from error
+                function = call("builder", self._builder, data_of(core.spec))
                 if not callable(function):
                     raise InputError(f"builder must return a design function{defined_at(self._builder)}")
                 self._functions = {spec: own for spec, own in self._functions.items() if spec is self.core.spec}

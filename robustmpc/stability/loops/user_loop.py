@@ -10,7 +10,6 @@ from scipy.linalg import matrix_balance
 from lmi.arrays import Array
 from lmi.errors import InputError, SolverError
 from lmi.formulations.data import Vertex
-from robustmpc.controllers.custom.design import fault
 from robustmpc.proofs.loops.model import LoopModel, Parts, Time
 from robustmpc.stability.loops import closing
 from robustmpc.stability.response import peak
@@ -18,6 +17,7 @@ from robustmpc.systems import arguments, sampling
 from robustmpc.systems.models import LinearSystem
 from robustmpc.systems.rational import NotRational, Variables
 from robustmpc.systems.tracing import traceable
+from robustmpc.systems.user_code import fault
 from robustmpc.systems.vertices import is_control
 
 MAX_PARAMETERS, MAX_STATES = 30, 60

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lmi.arrays import Array
-from lmi.errors import Error, InfeasibleError, InputError, SolverError
-from robustmpc.controllers.custom.design import defined_at, fault
+from lmi.errors import InfeasibleError, InputError, SolverError
 from robustmpc.controllers.protocol import Controller
 from robustmpc.controllers.running import Running
 from robustmpc.studies.clock.sighting import Log, Sighting
@@ -16,6 +15,7 @@ from robustmpc.studies.clock.simulator import Command
 from robustmpc.studies.incidents.report import Order
 from robustmpc.systems import arguments
 from robustmpc.systems.service import Late, Service
+from robustmpc.systems.user_code import call, defined_at
 
 #: Up to this many seconds of delay a day is ordinary, and a tube's gain does as well as a new plan.
 _ORDINARY = 10.0
@@ -44,12 +44,7 @@ class UsersRule:
 
     def __call__(self, log: Log, trip: int, station: int) -> Command:
         what = f"the controller {self.name!r}"
-        try:
-            found = self.function(log.sighting(trip, station))
-        except Error:
-            raise
-        except Exception as error:
-            raise fault(what, self.function, error) from error
+        found = call(what, self.function, log.sighting(trip, station))
         try:
             return Command(float(arguments.vector(f"what {what} returns", found, 1)[0]))
         except InputError as error:
