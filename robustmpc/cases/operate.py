@@ -12,7 +12,7 @@ from lmi.errors import InputError, InputNote
 from robustmpc.cases.base import SCHEMES, Case
 from robustmpc.cases.fingerprint import fingerprint
 from robustmpc.cases.incident import line_of
-from robustmpc.cases.study import Means, StudyResult, behaviour_of, by_name, conduct
+from robustmpc.cases.study import Means, StudyResult, behaviour_of, by_name, conduct, is_offered
 from robustmpc.controllers.protocol import has
 from robustmpc.studies.clock.experiment import ClockExperiment
 from robustmpc.studies.clock.policies import Modelled, UsersRule
@@ -83,7 +83,7 @@ def operate(
     experiment = ClockExperiment(line, steps, late, recorded)
 
     wanted = by_name(controllers)
-    own = [name for name, item in wanted.items() if not _is_offered(name, item, experiment)]
+    own = [name for name, item in wanted.items() if not is_offered(name, item, experiment, ("kothare", "saturated"))]
     for name in own:
         experiment.add(name, _policy(name, wanted[name], line, service))
     everyone = [name for name in experiment.controllers if name not in experiment.only_by_name]
@@ -113,15 +113,6 @@ def _recorded(service: Service, path: Path, runs: int) -> list[Weather]:
         "what the dispatchers did on a recorded day is replayed as part of its losses", InputNote, stacklevel=3
     )
     return recorded_days(service, records, runs)
-
-
-def _is_offered(name: str, item: Any, experiment: ClockExperiment) -> bool:
-    """Return whether a name is left to the experiment, to run or to refuse."""
-    return (
-        isinstance(item, str)
-        and name == item
-        and (name in experiment.controllers or name not in ("kothare", "saturated"))
-    )
 
 
 def _policy(name: str, item: Any, case: Case, service: Service) -> Modelled | UsersRule:

@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from math import prod
@@ -123,7 +123,7 @@ def run_study(
     experiments = [loaded.experiment(table) for loaded in cases]
     first, wanted = experiments[0], by_name(controllers)
     names = list(wanted)
-    own = {name: item for name, item in wanted.items() if not _is_offered(name, item, first)}
+    own = {name: item for name, item in wanted.items() if not is_offered(name, item, first, SCHEMES)}
     for loaded, experiment in zip(cases, experiments, strict=True):
         for name, item in own.items():
             experiment.add(name, _built(name, item, loaded))
@@ -191,9 +191,9 @@ def by_name(controllers: Any) -> dict[str, Any]:
     return named
 
 
-def _is_offered(name: str, item: Any, experiment: Experiment) -> bool:
-    """Return whether a name is left to the experiment, to run or to refuse."""
-    return isinstance(item, str) and name == item and (name in experiment.controllers or name not in SCHEMES)
+def is_offered(name: str, item: Any, experiment: Experiment, schemes: Collection[str]) -> bool:
+    """Return whether a name is left to the experiment, to run or to refuse. Those of `schemes` can be built."""
+    return isinstance(item, str) and name == item and (name in experiment.controllers or name not in schemes)
 
 
 def _built(name: str, item: Any, case: Case) -> Any:

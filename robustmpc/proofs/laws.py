@@ -114,14 +114,14 @@ def _has_one_B(spec: Specification) -> bool:
     return all(np.array_equal(vertex.B, spec.vertices[0].B) for vertex in spec.vertices)
 
 
-def _saturates(limit: Limit) -> bool:
+def saturates(limit: Limit) -> bool:
     return limit.signal == "input" and not limit.euclidean
 
 
 def input_box(spec: Specification) -> tuple[Array, Array]:
     """Return the lower and the upper values at which the inputs saturate."""
     lower, upper = np.full(spec.n_u, -np.inf), np.full(spec.n_u, np.inf)
-    for limit in filter(_saturates, spec.limits):
+    for limit in filter(saturates, spec.limits):
         np.maximum.at(lower, limit.C.argmax(axis=1), limit.lower)
         np.minimum.at(upper, limit.C.argmax(axis=1), limit.upper)
     return lower, upper
@@ -147,7 +147,7 @@ def limited_gains(spec: Specification, design: Design, limit: Limit) -> list[tup
         return [(K, j % count) for j, K in enumerate(design.K)]
     if design.auxiliary is None:
         gains = [design.K]
-    elif _saturates(limit):
+    elif saturates(limit):
         gains = [design.auxiliary]
     else:
         gains = list(_mixed_gains(spec, design))
@@ -166,7 +166,7 @@ def misfit(spec: Specification, design: Design, *, knows_the_plant: bool) -> str
     if knows_the_plant and not spec.free_move:
         return "the present plant needs a free first move"
     if design.auxiliary is not None:
-        rows = [row for limit in filter(_saturates, spec.limits) for row in limit.C]
+        rows = [row for limit in filter(saturates, spec.limits) for row in limit.C]
         if not all(np.count_nonzero(row) == 1 and row.max() == 1 for row in rows):
             return "each limit at which an input saturates must be on that input alone"
     if knows_the_plant or design.auxiliary is not None:

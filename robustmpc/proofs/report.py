@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lmi.arrays import Array
+from lmi.errors import SolverError
 from robustmpc.systems.readable import Readable, Rows
 
 
@@ -85,3 +86,13 @@ class Report(Readable):
     def _summary(self) -> tuple[str, Rows]:
         rows = [[c.name, str(c).removeprefix(c.name).lstrip(": ")] for c in self.conditions]
         return str(self).partition("\n")[0], rows
+
+
+def outcome_of(error: Exception) -> bool | None:
+    """Return what an error makes of a condition. A solver's failure leaves it undecided."""
+    return None if isinstance(error, SolverError) else False
+
+
+def of_the_polytope(caveat: str) -> list[Condition]:
+    """Return the side result that says what is not proved of a system, if anything."""
+    return [Condition("the polytope holds the plant", None, detail=caveat, required=False)] if caveat else []

@@ -21,7 +21,7 @@ from robustmpc.controllers.running import Running
 from robustmpc.problem.definition import read_problem
 from robustmpc.problem.description import described
 from robustmpc.problem.memory import Form
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report, of_the_polytope, outcome_of
 from robustmpc.systems import arguments
 from robustmpc.systems.models import LinearSystem, as_system
 from robustmpc.systems.readable import Readable, Rows
@@ -247,15 +247,12 @@ class CustomMPC(ReadOnly, Readable):
             assert error.report is not None
             return error.report
         except (InfeasibleError, SolverError) as error:
-            return Report((Condition(name, None if isinstance(error, SolverError) else False, None, x, str(error)),))
+            return Report((Condition(name, outcome_of(error), None, x, str(error)),))
         step = max(found, key=lambda own: own.cost_bound)
         report = step.certificate.check(exact=exact)
         conditions = [Condition(name, True, detail="" if x is None else f"the cost bound is {step.cost_bound:.6g}")]
         conditions += report.conditions
-        if self.system.caveat:
-            conditions.append(
-                Condition("the polytope holds the plant", None, detail=self.system.caveat, required=False)
-            )
+        conditions += of_the_polytope(self.system.caveat)
         facts = {"gamma": self.gamma} if x is None else {"gamma": self.gamma, "cost_bound": step.cost_bound}
         return replace(report, conditions=tuple(conditions), facts=facts)
 

@@ -109,7 +109,7 @@ def _rooms(spec: Specification, signal: str) -> tuple[Room, ...]:
     for limit in spec.limits:
         if limit.signal == signal:
             radii = limit.groups(limit.radii(spec.x_centre, spec.u_centre)[:, None])[:, 0, 0]
-            saturates = signal == "input" and not limit.euclidean
+            saturates = laws.saturates(limit)
             found += [Room(C, float(room), saturates) for C, room in zip(limit.groups(limit.C), radii, strict=True)]
     return tuple(found)
 

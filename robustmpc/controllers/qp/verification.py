@@ -15,7 +15,7 @@ from robustmpc.controllers.qp.planner import Planner
 from robustmpc.controllers.qp.regulator import Regulator
 from robustmpc.problem.definition import Problem
 from robustmpc.proofs.qp_certificate import premises, unconstrained_law
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report, outcome_of
 from robustmpc.systems import arguments
 
 #: The search for the smallest feasible horizon ends here, or at four times the controller's own if that is more.
@@ -88,10 +88,6 @@ def _free_report(qp: QPMPC, x: Array | None) -> Report:
         except (SolverError, InfeasibleError) as error:
             conditions.append(Condition("feasible at x0", outcome_of(error), None, x, str(error)))
     return Report(tuple(conditions), facts.pop("unstable", False) or unstable, facts)
-
-
-def outcome_of(error: Exception) -> bool | None:
-    return None if isinstance(error, SolverError) else False
 
 
 def _regulator_report(qp: Regulator, x: Array | None, steps: int) -> Report:

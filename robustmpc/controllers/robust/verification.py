@@ -14,7 +14,7 @@ from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.problem.definition import Problem
 from robustmpc.problem.limits import Constraint
 from robustmpc.proofs.modes import fixed_mode
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report, of_the_polytope
 from robustmpc.systems.models import System, true_plants
 
 #: The conditions that a disturbance can make fail, which a tube may still meet.
@@ -51,8 +51,7 @@ def robust_report(mpc: RobustMPC, x: Array | None, exact: bool) -> Report:
         conditions.append(replace(trying, holds=False, detail=str(error)))
     except SolverError as error:
         conditions.append(replace(trying, holds=None, witness=None, detail=str(error)))
-    if mpc.system.caveat:
-        conditions.append(Condition("the polytope holds the plant", None, detail=mpc.system.caveat, required=False))
+    conditions += of_the_polytope(mpc.system.caveat)
     unstable = not all(c.holds for c in conditions if c.required) and _has_a_fixed_mode(mpc.system)
     return Report(tuple(conditions), unstable, facts, certificate)
 

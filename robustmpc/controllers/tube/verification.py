@@ -6,10 +6,10 @@ from typing import Any
 from lmi.arrays import Array
 from lmi.errors import InfeasibleError, SolverError
 from lmi.solvers.threads import one_thread
-from robustmpc.controllers.qp.verification import of_the_steady_error, outcome_of, planner_report
+from robustmpc.controllers.qp.verification import of_the_steady_error, planner_report
 from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.controllers.uncertain.core import UncertainTube
-from robustmpc.proofs.report import Condition, Report
+from robustmpc.proofs.report import Condition, Report, outcome_of
 
 
 def tube_report(tube: TubeMPC, x0: Any) -> Report:
