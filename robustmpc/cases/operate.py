@@ -80,7 +80,7 @@ def operate(
     recorded = [] if replay is None else _recorded(service, Path(replay), arguments.count("runs", runs))
     keys = line.simulation
     steps = keys.steps if "steps" in keys.model_fields_set else 2 * service.stations
-    experiment = ClockExperiment(line, steps, late, recorded)
+    experiment = ClockExperiment(line, service, steps, late, recorded)
 
     wanted = by_name(controllers)
     own = [name for name, item in wanted.items() if not is_offered(name, item, experiment, ("kothare", "saturated"))]

@@ -60,10 +60,7 @@ class TimetableCertificate:
             where = f"tightest for train {self.service.train(trip)} at {self.service.names[station]}"
             found = Condition(name, bool(values[least] >= 0), float(values[least]), detail=where)
             worst[name] = min(worst.get(name, found), found, key=lambda own: (own.holds, own.margin))
-        facts = {
-            "recovery_seconds": self.recovery_seconds(),
-            "least_headway": float(self.rules.headways().at(self.unknowns).min()),
-        }
+        facts = {"recovery_seconds": self.recovery_seconds(), "least_headway": self.least_headway()}
         return Report((*premises, *worst.values()), facts=facts, certificate=self)
 
     def _premises(self) -> Iterator[Condition]:
@@ -83,6 +80,9 @@ class TimetableCertificate:
         """Return the time from now after which every departure is on time."""
         times = self.rules.times().at(self.unknowns)
         return float(max(times[self.unknowns[self.rules.departures.future] > 0], default=0))
+
+    def least_headway(self) -> float:
+        return float(self.rules.headways().at(self.unknowns).min())
 
     def __repr__(self) -> str:
         return f"TimetableCertificate(late={len(self.late)}, revisions={len(self.revisions)})"

@@ -24,8 +24,6 @@ class Line(Protocol):
 
     clock_controllers: ClassVar[tuple[str, ...]]
 
-    def service(self) -> Service: ...
-
     def everyday_losses(self) -> Any: ...
 
     def modelled(self, name: str) -> policies.Modelled: ...
@@ -36,9 +34,11 @@ class ClockExperiment(Experiment):
 
     headline = ("mean_wait", "headway_spread", "punctuality", "mean_hold")
 
-    def __init__(self, line: Line, steps: int, late: tuple[Late, ...] = (), recorded: Sequence[Weather] = ()) -> None:
+    def __init__(
+        self, line: Line, service: Service, steps: int, late: tuple[Late, ...] = (), recorded: Sequence[Weather] = ()
+    ) -> None:
         super().__init__(steps)
-        self._line, self._service, self._late, self._recorded = line, line.service(), late, recorded
+        self._line, self._service, self._late, self._recorded = line, service, late, recorded
         self.controllers = ("timetable", "headway", *line.clock_controllers, *(("revised",) if late else ()), "none")
         self.only_by_name = ("revised",)
         self.random = bool(recorded or np.ptp(line.everyday_losses()) or np.ptp(self._service.rates, axis=1).any())

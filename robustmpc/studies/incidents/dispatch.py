@@ -38,7 +38,7 @@ def answer(service: Service, delays: Any, *, has_headway: bool = True) -> Incide
     if proof is None:
         verdict = "violated" if planner.is_refuted() else "undecided"
         return replace(found, verdict=verdict, remedies=tuple(remedies.remedies(planner)))
-    facts, (orders, timetable) = proof.check().facts, orders_of(proof)
+    orders, timetable = orders_of(proof)
     stations = _recovery_steps(proof)
     return replace(
         found,
@@ -47,9 +47,9 @@ def answer(service: Service, delays: Any, *, has_headway: bool = True) -> Incide
         timetable=timetable,
         recovery_steps=stations,
         typical_recovery_steps=stations,
-        recovery_minutes=ceil(facts["recovery_seconds"] / 6) / 10,
+        recovery_minutes=ceil(proof.recovery_seconds() / 6) / 10,
         band=0.0,
-        least_headway=facts["least_headway"] if has_headway else None,
+        least_headway=proof.least_headway() if has_headway else None,
         horizon=HORIZON,
         certificate=proof,
         _premise=_premise(service),
