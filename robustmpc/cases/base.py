@@ -23,7 +23,7 @@ from robustmpc.stability.verify import verify_stability
 from robustmpc.studies.experiments import Experiment
 from robustmpc.studies.simulation import MAX_STEPS
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 from robustmpc.systems.sets import Ellipsoid, Polytope
 from robustmpc.systems.user_code import call
 

@@ -22,7 +22,7 @@ from robustmpc.studies.experiments.loop import LoopExperiment
 from robustmpc.studies.experiments.own_system import Setting
 from robustmpc.studies.plots import DEFAULT_TRAVEL
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 from robustmpc.systems.service import LONGEST, Service
 
 

@@ -17,6 +17,7 @@ from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.problem.limits import Constraint
 from robustmpc.studies.experiments.own_system import Setting, SystemExperiment
 from robustmpc.systems import arguments, sampling
+from robustmpc.systems.base import System
 from robustmpc.systems.enclosure import Enclosure, enclosing
 from robustmpc.systems.invariant import MAX_FACES
 from robustmpc.systems.models import (
@@ -25,7 +26,6 @@ from robustmpc.systems.models import (
     LinearSystem,
     NormBoundedSystem,
     PolytopicSystem,
-    System,
     TimeVaryingSystem,
     polytope_of,
 )

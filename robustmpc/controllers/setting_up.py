@@ -8,7 +8,8 @@ import numpy as np
 from lmi.deadline import Deadline
 from lmi.errors import InfeasibleError, SolverError
 from lmi.solvers.threads import one_thread
-from robustmpc.systems.models import System, is_widened
+from robustmpc.systems.base import System
+from robustmpc.systems.models import is_widened
 
 _WIDENED = "This is for the polytope, which was widened beyond your plants; the widening may be the cause"
 

@@ -9,7 +9,8 @@ from lmi.errors import InputError
 from lmi.formulations.data import Channels, Vertex
 from robustmpc.files.fields import Fields, objects
 from robustmpc.systems import arguments
-from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import NormBoundedSystem, PolytopicSystem
 
 
 def content(vertices: Sequence[Vertex], channels: Channels | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from robustmpc.files import systems
 from robustmpc.files.fields import Fields, as_object
 from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
-from robustmpc.systems.models import delays_of, without_delay
+from robustmpc.systems.base import delays_of, without_delay
 
 
 def content(form: Form) -> dict[str, Any]:

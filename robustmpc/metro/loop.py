@@ -12,7 +12,8 @@ from robustmpc.controllers.tube.controller import TubeMPC
 from robustmpc.metro.stations import MAX_STATIONS, require_settling, station_names
 from robustmpc.problem.limits import Constraint
 from robustmpc.systems import arguments
-from robustmpc.systems.models import Channel, LinearSystem, NormBoundedSystem, PolytopicSystem, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import Channel, LinearSystem, NormBoundedSystem, PolytopicSystem
 
 UNCERTAINTIES = ("per-train", "paper", "vertices")
 #: uncertainty="vertices" has 2^trains vertices, and is refused above this many trains.

@@ -14,7 +14,8 @@ from robustmpc.problem import limits, states
 from robustmpc.problem.limits import Limit
 from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System, box_of
+from robustmpc.systems.base import System
+from robustmpc.systems.models import box_of
 
 Sides = tuple[Array, Array]
 

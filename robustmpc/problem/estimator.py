@@ -13,7 +13,7 @@ from lmi.precise import rounded
 from lmi.riccati import regulator, state_weights
 from robustmpc.problem.definition import Problem
 from robustmpc.proofs.modes import fixed_mode, growth
-from robustmpc.systems.models import without_delay
+from robustmpc.systems.base import without_delay
 
 #: With the whole state measured, the load's estimate takes up this share of each step's surprise.
 _LOAD_GAIN = 0.5

@@ -10,7 +10,7 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from robustmpc.problem import states
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 
 #: A run breaks a limit if it passes it by more than this share of the limit's terms.
 _BROKEN = 1e-7

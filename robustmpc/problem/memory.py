@@ -5,7 +5,7 @@ import numpy as np
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System, pending_inputs, with_more_states, with_new_signals
+from robustmpc.systems.base import System, pending_inputs, with_more_states, with_new_signals
 
 
 class Form:

@@ -7,7 +7,7 @@ import numpy as np
 from lmi.arrays import Array, frozen
 from lmi.errors import InputError
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 
 
 def _width(plant: System, name: str, value: Any) -> int:

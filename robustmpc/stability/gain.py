@@ -29,7 +29,8 @@ from robustmpc.proofs.certificate import Certificate
 from robustmpc.proofs.modes import growth
 from robustmpc.stability.response import peak
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System, as_system, is_widened, true_plants
+from robustmpc.systems.base import System
+from robustmpc.systems.models import as_system, is_widened, true_plants
 
 #: A norm-bounded system is frozen at every corner of its channels, or at this many if there are more.
 MAX_CORNERS = 64

@@ -21,7 +21,8 @@ from robustmpc.studies.plants import drawn_within
 from robustmpc.studies.simulation import MAX_STEPS, plant_system, simulate
 from robustmpc.studies.trajectory import Trajectory, places, signal_figure
 from robustmpc.systems import arguments
-from robustmpc.systems.models import LinearSystem, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import LinearSystem
 from robustmpc.systems.readable import Readable, Rows
 
 MAX_RUNS = 10_000

@@ -21,7 +21,8 @@ from robustmpc.studies.plants import Uncertainty
 from robustmpc.studies.signals import Signals
 from robustmpc.studies.trajectory import Trajectory
 from robustmpc.systems import arguments
-from robustmpc.systems.models import LinearSystem, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import LinearSystem
 from robustmpc.systems.vertices import is_control
 
 #: An unstable loop, often the baseline, is clipped here so that its run can end without overflow.

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 from lmi.arrays import Array
 from lmi.formulations.data import Bound, Vertex
-from robustmpc.systems.models import System, TimeVaryingSystem
+from robustmpc.systems.base import System
+from robustmpc.systems.models import TimeVaryingSystem
 
 
 class Uncertainty(NamedTuple):

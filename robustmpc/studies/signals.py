@@ -6,7 +6,7 @@ import numpy as np
 
 from lmi.arrays import Array
 from robustmpc.problem.definition import Problem
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 
 
 class Signals(NamedTuple):

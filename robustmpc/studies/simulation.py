@@ -14,7 +14,8 @@ from robustmpc.studies.plants import Uncertainty, drawn_within
 from robustmpc.studies.signals import signals_of
 from robustmpc.studies.trajectory import Trajectory as Trajectory
 from robustmpc.systems import arguments
-from robustmpc.systems.models import System, as_system
+from robustmpc.systems.base import System
+from robustmpc.systems.models import as_system
 from robustmpc.systems.vertices import is_control
 
 MAX_STEPS = 100_000

@@ -11,8 +11,8 @@ import numpy as np
 
 from lmi.arrays import Array, block_sums
 from lmi.formulations.data import Bound
+from robustmpc.systems.base import System
 from robustmpc.systems.hull import nearest_mixture
-from robustmpc.systems.models import System
 
 #: A witness may miss each entry of the next state by this share of that entry's terms,
 ROUNDING = 1e-9

@@ -13,7 +13,8 @@ from robustmpc.cases.loop import LoopCase
 from robustmpc.controllers.robust.controller import RobustMPC
 from robustmpc.metro import LoopLine
 from robustmpc.systems import arguments
-from robustmpc.systems.models import MAX_VERTICES, PolytopicSystem, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import MAX_VERTICES, PolytopicSystem
 
 #: Stations and trains, stations and horizon, or states, inputs and vertices.
 Size = tuple[int, ...]

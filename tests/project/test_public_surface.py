@@ -37,7 +37,7 @@ from robustmpc.studies.incidents.report import Incident, Order
 from robustmpc.studies.loop_analysis import LoopAnalysis
 from robustmpc.studies.phases import Phases
 from robustmpc.studies.simulation import Trajectory
-from robustmpc.systems.models import System
+from robustmpc.systems.base import System
 from robustmpc.timing.table import Timings
 
 EXPORTED = {f"{m.__name__}.{name}": getattr(m, name) for m in (rm, rm.schemes, metro, lmi) for name in m.__all__}

@@ -8,8 +8,9 @@ from lmi.arrays import Array
 from lmi.errors import InputError
 from lmi.formulations.data import Vertex
 from robustmpc.problem.memory import Form
+from robustmpc.systems.base import delays_of
 from robustmpc.systems.hull import nearest_mixture
-from robustmpc.systems.models import LinearSystem, as_system, delays_of
+from robustmpc.systems.models import LinearSystem, as_system
 from robustmpc.systems.successors import Successors
 
 #: A plant is in a polytope if a mixture misses each entry by less than this share of its size and of its range.

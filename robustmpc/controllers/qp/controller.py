@@ -35,8 +35,9 @@ from robustmpc.problem.limits import Constraint
 from robustmpc.proofs.report import Report
 from robustmpc.proofs.stage import TerminalSet
 from robustmpc.systems import arguments
+from robustmpc.systems.base import System
 from robustmpc.systems.invariant import MAX_FACES
-from robustmpc.systems.models import System, TimeVaryingSystem, as_system
+from robustmpc.systems.models import TimeVaryingSystem, as_system
 from robustmpc.systems.readable import Readable, Rows
 
 MAX_HORIZON = 1000

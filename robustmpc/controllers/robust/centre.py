@@ -12,7 +12,7 @@ from robustmpc.problem.definition import Problem
 from robustmpc.problem.memory import Form
 from robustmpc.problem.targets import Priorities
 from robustmpc.proofs.problem import equilibrium_equations, is_equilibrium
-from robustmpc.systems.models import without_delay
+from robustmpc.systems.base import without_delay
 
 #: An ellipsoid needs room, so a steady input that has a choice stays this share of its range inside its limits.
 _INSIDE = 0.1

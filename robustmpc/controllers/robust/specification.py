@@ -11,7 +11,8 @@ from robustmpc.problem import limits, states
 from robustmpc.problem.definition import Problem
 from robustmpc.problem.memory import Form
 from robustmpc.systems import arguments
-from robustmpc.systems.models import MAX_VERTICES, System
+from robustmpc.systems.base import System
+from robustmpc.systems.models import MAX_VERTICES
 from robustmpc.systems.sampling import TOO_MANY
 
 #: Past these, one step would take several minutes.

@@ -15,7 +15,8 @@ from robustmpc.problem.definition import Problem
 from robustmpc.problem.limits import Constraint
 from robustmpc.proofs.modes import fixed_mode
 from robustmpc.proofs.report import Condition, Report, of_the_polytope
-from robustmpc.systems.models import System, true_plants
+from robustmpc.systems.base import System
+from robustmpc.systems.models import true_plants
 
 #: The conditions that a disturbance can make fail, which a tube may still meet.
 AT_REST, AT_X0 = "feasible under the disturbance", "feasible at x0"
