@@ -125,7 +125,9 @@ class Program:
         """Propose a plan from a distance to the centre. A second try has another solver, and less of a margin."""
         deadline.enforce()
         data = self._data(np.append(e / self.units, 1.0), MARGIN / 20 if again else MARGIN)
-        found = self._qp.solve_conic(data, None, deadline) if again else self._qp.solve(data, 1e-10)
+        # A solver that is only updated remembers earlier solves, and where it stops early its plan depends on them.
+        qp = SparseQP(self._qp.H, self._qp.A, self._qp.G)
+        found = qp.solve_conic(data, None, deadline) if again else qp.solve(data, 1e-10)
         return None if found is None or found.z is None or not np.isfinite(found.z).all() else self._plan(found.z)
 
     def furthest(self, fixed: Array, direction: Array, deadline: Deadline) -> tuple[float, list[Course], Result] | None:

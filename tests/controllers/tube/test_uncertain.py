@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import INTEGRATOR, TWO_MASS
+from helpers import ANGULAR, INTEGRATOR, TWO_MASS
 from scipy.optimize import linprog
 
 import robustmpc as rm
@@ -129,3 +129,11 @@ def test_the_largest_multiple_of_a_known_tube():
     # The first step must bring x⁺ = 1.2·x + u + w below 5 for w = 0.1.
     tube = rm.TubeMPC(rm.LinearSystem(1.2, 1, 0.1), 1, 1, 30, w_bounds=(-1, 1), u_bounds=(-2, 2), x_bounds=(-5, 5))
     assert tube.largest_multiple([1]) == pytest.approx((5 + 2 - 0.1) / 1.2, rel=1e-4)
+
+
+def test_a_plan_does_not_depend_on_the_solves_before_it():
+    plant = rm.PolytopicSystem(ANGULAR, Bw=0.4 * ANGULAR[0][1])
+    tube = rm.TubeMPC(plant, 1, 0.01, 10, u_bounds=(-2, 2), x_bounds=([-1, -0.3], [1, 0.3]), w_bounds=(-1, 1))
+    states = np.random.default_rng(0).uniform(-1, 1, (30, 2)) * [0.5, 0.2]
+    backwards = [tube.solve(x).cost for x in states[::-1]]
+    assert [tube.solve(x).cost for x in states] == backwards[::-1]
